@@ -16,6 +16,14 @@ func Decode(code []byte) (in Inst, err error) {
 	return in, err
 }
 
+// Reset is like [Decode] but overwrites in. Sparing the copy of the result
+// matters in a loop over a whole module.
+func (in *Inst) Reset(code []byte) error {
+	*in = Inst{}
+	_, _, err := in.decode(code)
+	return err
+}
+
 // decode fills in a zero Inst, and leaves it zero on error.
 func (in *Inst) decode(code []byte) (op opcode, p prefixes, err error) {
 	var w *window
@@ -43,54 +51,31 @@ func (in *Inst) decode(code []byte) (op opcode, p prefixes, err error) {
 		op, form, kind, n = w.escape(n, p)
 	}
 
-	wide := 4
-	if p.operand16() {
-		wide = 2
-	}
-	imm := 0
-	switch form {
-	case formNone:
-	case formModRM:
+	shape := &shapes[form]
+	size := p.operandSize()
+	imm := int(shape.immediate[size])
+	if shape.modRM {
 		n = in.operand(w, n)
-	case formModRMIb:
-		n, imm = in.operand(w, n), 1
-	case formModRMIz:
-		n, imm = in.operand(w, n), wide
-	case formModRMId:
-		n, imm = in.operand(w, n), 4
-	case formRegister:
-		in.ModRM = n
-		n++
-	case formIb:
-		imm = 1
-	case formIw:
-		imm = 2
-	case formEnter:
-		imm = 3
-	case formIz:
-		imm = wide
-	case formIv:
-		imm = wide
-		if p&hasREXW != 0 {
-			imm = 8
+	} else {
+		switch form {
+		case formRel8:
+			in.Rel = int64(int8(w[n]))
+		case formRel32:
+			in.Rel = w.signed(n, imm)
+		case formRegister:
+			in.ModRM = n
+			n++
+		case formOffset:
+			if p&hasAddressSize != 0 {
+				imm = 4
+			}
+		case formInvalid, formPrefix, formREX:
+			return op, p, in.fail(n, code)
 		}
-	case formOffset:
-		imm = 8
-		if p&hasAddressSize != 0 {
-			imm = 4
-		}
-	case formRel8:
-		imm, in.Rel = 1, int64(int8(w[n]))
-	case formRel32:
-		// With a 66 prefix AMD reads 16 bits and Intel 32. This follows AMD,
-		// and restrict makes such a branch Fixed.
-		imm, in.Rel = wide, w.signed(n, wide)
-	default:
-		return op, p, in.fail(n, code)
 	}
 
 	if kind == byOperands {
-		modrm := w[in.ModRM]
+		modrm, wide := w[in.ModRM], int(shapes[formIz].immediate[size])
 		if !validOperands(op, modrm) {
 			return op, p, in.fail(in.ModRM+1, code)
 		}
@@ -125,24 +110,13 @@ func (in *Inst) fail(n int, code []byte) error {
 // operand records the ModRM operand at offset n and returns the offset after it.
 func (in *Inst) operand(w *window, n int) int {
 	in.ModRM = n
-	mod, base := w[n]>>6, w[n]&7
-	n++
-	switch {
-	case mod == 3:
-		return n
-	case mod == 0 && base == 5:
-		in.RIPDisp = n
-	case base == 4:
-		base = w[n] & 7
-		n++
+	modrm := w[n]
+	if modrm&0xc7 == 0x05 {
+		in.RIPDisp = n + 1
+	} else if modrm&0xc7 == 0x04 && w[n+1]&7 == 5 {
+		n += 4 // The SIB byte names no base, so a displacement follows.
 	}
-	switch {
-	case mod == 1:
-		return n + 1
-	case mod == 2, base == 5:
-		return n + 4
-	}
-	return n
+	return n + int(operandLengths[modrm])
 }
 
 func (w *window) signed(n, size int) int64 {

@@ -24,6 +24,45 @@ const (
 	formInvalid  = 'x'
 )
 
+// A shape is a form as numbers, which spares the decoder a hard-to-predict branch.
+type shape struct {
+	modRM     bool
+	immediate [4]uint8 // size in bytes, by prefixes.operandSize
+}
+
+var shapes = [256]shape{
+	formModRM:   {modRM: true},
+	formModRMIb: {true, [4]uint8{1, 1, 1, 1}},
+	formModRMIz: {true, [4]uint8{4, 2, 4, 4}},
+	formModRMId: {true, [4]uint8{4, 4, 4, 4}},
+	formIb:      {false, [4]uint8{1, 1, 1, 1}},
+	formIw:      {false, [4]uint8{2, 2, 2, 2}},
+	formIz:      {false, [4]uint8{4, 2, 4, 4}},
+	formIv:      {false, [4]uint8{4, 2, 8, 8}},
+	formEnter:   {false, [4]uint8{3, 3, 3, 3}},
+	formOffset:  {false, [4]uint8{8, 8, 8, 8}},
+	formRel8:    {false, [4]uint8{1, 1, 1, 1}},
+	// After a 66 prefix AMD reads 16 bits and Intel 32. This follows AMD, and
+	// restrict makes such a branch Fixed.
+	formRel32: {false, [4]uint8{4, 2, 4, 4}},
+}
+
+// operandLengths gives the length of a ModRM byte with the SIB byte and
+// displacement that it calls for (SDM volume 2, table 2-2).
+var operandLengths = func() (table [256]uint8) {
+	for modrm := range table {
+		mod, rm := modrm>>6, modrm&7
+		table[modrm] = 1 + [4]uint8{0, 1, 4, 0}[mod]
+		if mod != 3 && rm == 4 {
+			table[modrm]++
+		}
+		if mod == 0 && rm == 5 {
+			table[modrm] += 4
+		}
+	}
+	return table
+}()
+
 const oneByteForms = "" +
 	"mmmmbzxxmmmmbzx>" + // 0
 	"mmmmbzxxmmmmbzxx" + // 1
@@ -143,12 +182,12 @@ type prefixes uint16
 
 const (
 	hasOperandSize prefixes = 1 << iota
+	hasREXW
 	hasAddressSize
 	hasLock
 	hasRep
 	hasRepne
 	hasREX
-	hasREXW
 	hasREXB
 	hasStrayREX // a REX prefix that is not last, which processors ignore
 
@@ -165,7 +204,10 @@ var prefixBits = func() [256]prefixes {
 	return table
 }()
 
+// operandSize returns 0 by default, 1 for a 66 prefix, 2 for REX.W and 3 for both.
+func (p prefixes) operandSize() prefixes { return p & (hasOperandSize | hasREXW) }
+
 // operand16 reports whether the operand size is 16 bits. REX.W overrides 66.
 func (p prefixes) operand16() bool {
-	return p&(hasOperandSize|hasREXW) == hasOperandSize
+	return p.operandSize() == hasOperandSize
 }

@@ -1,6 +1,10 @@
 package flow
 
-import "github.com/tpserver/tpserver/native/internal/decode"
+import (
+	"debug/elf"
+
+	"github.com/tpserver/tpserver/native/internal/decode"
+)
 
 // maxGuessRounds bounds how long a chain of calls is followed through a gap
 // that mixes code and data.
@@ -64,7 +68,9 @@ func (a *analysis) vet(s span) bool {
 	finished := false
 	for in := range instructions(s.start, a.m.code(s)) {
 		switch {
-		case !in.valid(), in.isZeros(), in.Kind == decode.Fixed, !a.text.holds(in.target()) && in.Rel != 0:
+		case !in.valid(), in.isZeros(), in.Kind == decode.Fixed:
+			return false
+		case in.Rel != 0 && !a.text.holds(in.target()) && in.target() != 0: // 0 is an undefined weak symbol
 			return false
 		case in.isPadding():
 			continue
@@ -74,8 +80,12 @@ func (a *analysis) vet(s span) bool {
 			if op, _ := in.opcode(); op == opLea {
 				leas = append(leas, in.ripTarget())
 			}
+		case a.m.Type == elf.ET_EXEC:
+			if value, ok := in.immediate(); ok {
+				a.mentioned.set(value)
+			}
 		}
-		finished = in.stops() || in.Kind == decode.Call || in.Kind == decode.IndirectCall || in.Kind == decode.Syscall
+		finished = in.endsBlock() || in.Kind == decode.Syscall
 	}
 	if !finished {
 		return false
@@ -95,22 +105,23 @@ func (a *analysis) divide(s span) []span {
 	var functions []span
 	current := span{s.start, s.start}
 	limit := a.called.next(span{s.start + 1, s.end}) // a jump beyond this is a tail call
-	var reach uint64
-	var stopped, switches bool
+	var reach, label uint64                          // the furthest that it branches to, and computes
+	var stopped, blockEnded, switches bool
 	for in := range instructions(s.start, a.m.code(s)) {
 		called := a.called.has(in.addr) && in.addr != s.start
 		if in.isPadding() && !called {
 			continue
 		}
 		// Only a table leads to the cases of a switch, so they look unreached.
-		if called || stopped && reach < in.addr && (!switches || a.addressed.has(in.addr)) {
+		pointedTo := a.addressed.has(in.addr) && label < in.addr || a.mentioned.has(in.addr) && !switches
+		if called || reach < in.addr && (pointedTo && blockEnded || stopped && !switches) {
 			functions = append(functions, current)
-			current.start, reach, switches = in.addr, 0, false
+			current.start, reach, label, switches = in.addr, 0, 0, false
 		}
 		if limit <= in.addr {
 			limit = a.called.next(span{in.addr + 1, s.end})
 		}
-		current.end, stopped = in.end(), in.stops()
+		current.end, stopped, blockEnded = in.end(), in.stops(), in.endsBlock()
 		switch in.Kind {
 		case decode.Jump, decode.CondJump, decode.Loop:
 			if in.target() < limit {
@@ -118,6 +129,10 @@ func (a *analysis) divide(s span) []span {
 			}
 		case decode.IndirectJump:
 			switches = switches || in.RIPDisp == 0
+		case decode.Plain:
+			if in.RIPDisp != 0 && in.ripTarget() < limit {
+				label = max(label, in.ripTarget())
+			}
 		}
 	}
 	return append(functions, current)

@@ -8,17 +8,26 @@ import (
 
 // Opcodes of the one-byte map that the analysis looks for.
 const (
-	opAddToRM   = 0x01
-	opAddToReg  = 0x03
-	opPop       = 0x58 // plus the register
-	opMovsxd    = 0x63
-	opPushImm   = 0x68
-	opMovToRM   = 0x89
-	opMovToReg  = 0x8b
-	opLea       = 0x8d
-	opMovImm    = 0xb8 // plus the register
-	opMovImmRM  = 0xc7
-	opInt3      = 0xcc
+	opAddToRM    = 0x01
+	opAddToReg   = 0x03
+	opAddImmAX   = 0x05
+	opCmpImmAL   = 0x3c
+	opCmpImmAX   = 0x3d
+	opPop        = 0x58 // plus the register
+	opMovsxd     = 0x63
+	opPushImm    = 0x68
+	opArithImm8  = 0x80 // the reg field selects the operation
+	opArithImm   = 0x81
+	opArithSImm8 = 0x83
+	opMovToRM    = 0x89
+	opMovToReg   = 0x8b
+	opLea        = 0x8d
+	opMovImm     = 0xb8 // plus the register
+	opMovImmRM   = 0xc7
+	opInt3       = 0xcc
+)
+
+const (
 	noRegister  = -1
 	rexB        = 1
 	rexX        = 2
@@ -41,7 +50,7 @@ func instructions(addr uint64, code []byte) iter.Seq[*instruction] {
 		var in instruction
 		for offset := 0; offset < len(code); offset += max(in.Len, 1) {
 			in.addr, in.code = addr+uint64(offset), code[offset:]
-			in.Inst, _ = decode.Decode(in.code)
+			_ = in.Reset(in.code) // An error leaves it invalid.
 			if !yield(&in) {
 				return
 			}
@@ -82,6 +91,12 @@ func (in *instruction) stops() bool {
 	return in.Kind == decode.Trap && !in.isInt3()
 }
 
+// endsBlock reports whether registers set before the instruction say nothing
+// about the one after it.
+func (in *instruction) endsBlock() bool {
+	return in.stops() || in.Kind == decode.Call || in.Kind == decode.IndirectCall
+}
+
 // opcode returns the first byte after the prefixes, and the REX prefix or 0.
 func (in *instruction) opcode() (op, rex byte) {
 	for _, b := range in.code[:in.Len] {
@@ -97,15 +112,37 @@ func (in *instruction) opcode() (op, rex byte) {
 	return 0, 0
 }
 
-// immediate returns the constant that a mov or push loads, if it is wide enough
-// to be an address.
+// immediate returns the constant that a mov, push or add uses, if it is wide
+// enough to be an address.
 func (in *instruction) immediate() (uint64, bool) {
 	op, _ := in.opcode()
 	switch {
 	case in.Len == 10 && op&^7 == opMovImm:
 		return le.Uint64(in.code[2:]), true
-	case in.Len >= 5 && (op&^7 == opMovImm || op == opMovImmRM || op == opPushImm):
-		return uint64(int32(le.Uint32(in.code[in.Len-4:]))), true
+	case op&^7 == opMovImm, op == opMovImmRM, op == opPushImm, op == opAddImmAX, op == opArithImm:
+		return in.immediate32()
+	}
+	return 0, false
+}
+
+// immediate32 returns the 32-bit immediate of an opcode that has one, unless an
+// operand-size prefix shortens it.
+func (in *instruction) immediate32() (uint64, bool) {
+	if in.Len < 5 || in.code[0] == 0x66 {
+		return 0, false
+	}
+	return uint64(int32(le.Uint32(in.code[in.Len-4:]))), true
+}
+
+// comparedWith returns the constant of a cmp.
+func (in *instruction) comparedWith() (uint64, bool) {
+	const cmp = 7
+	op, _ := in.opcode()
+	switch isCmp := in.code[in.ModRM]>>3&7 == cmp; {
+	case op == opCmpImmAL, isCmp && (op == opArithImm8 || op == opArithSImm8):
+		return uint64(in.code[in.Len-1]), true
+	case op == opCmpImmAX, isCmp && op == opArithImm:
+		return in.immediate32()
 	}
 	return 0, false
 }
@@ -164,7 +201,9 @@ func (in *instruction) destination() int {
 		return int(op&7 | rex&rexB<<3)
 	case op == opAddToReg, op == opMovsxd, op == opMovToReg, op == opLea:
 		return in.operand().reg
-	case op == opAddToRM, op == opMovToRM:
+	case op == opAddImmAX:
+		return 0
+	case op == opAddToRM, op == opMovToRM, op == opArithImm && in.operand().reg&7 == 0:
 		if o := in.operand(); !o.memory {
 			return o.base
 		}

@@ -13,7 +13,8 @@ func (a *analysis) markLandingPads() {
 	for section := a.frames.ehFrame; len(section.data) > 0; {
 		start := section.addr
 		record := section.take(section.unsigned(4))
-		at, id := record.addr, record.unsigned(4)
+		at := record.addr
+		id := record.unsigned(4)
 		if id == 0 {
 			if c, ok := parseCIE(record); ok {
 				cies[start] = c

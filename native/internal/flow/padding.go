@@ -55,8 +55,7 @@ func (a *analysis) sweepGaps() {
 		if _, follows := a.functionIndex(gap.start - 1); !follows || !a.Known(gap.start-1) {
 			continue
 		}
-		end := a.skipPadding(gap)
-		if end != gap.end {
+		if a.skipPadding(gap) != gap.end {
 			continue
 		}
 		a.known.fill(gap, true)

@@ -46,5 +46,6 @@ func isColdName(names []byte, offset uint32) bool {
 		return false
 	}
 	name, _, _ := bytes.Cut(names[offset:], []byte{0})
-	return bytes.HasSuffix(bytes.TrimRight(name, ".0123456789"), []byte(".cold"))
+	_, rest, found := bytes.Cut(name, []byte(".cold"))
+	return found && (len(rest) == 0 || rest[0] == '.')
 }
