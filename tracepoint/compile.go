@@ -1,0 +1,99 @@
+package tracepoint
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/tpserver/tpserver/agentexpr"
+	"github.com/tpserver/tpserver/internal/ir"
+	"github.com/tpserver/tpserver/internal/tracedef"
+	"github.com/tpserver/tpserver/target"
+)
+
+// prepare locates and compiles a location. It changes nothing.
+func (r *run) prepare(l *location) (*placement, error) {
+	p := &placement{location: l, compiled: l.Location}
+	if err := r.compile(p); err != nil {
+		return nil, fmt.Errorf("tracepoint %d: %w", l.Number, err)
+	}
+	return p, nil
+}
+
+func (r *run) compile(p *placement) error {
+	l := &p.compiled
+	hit := agentexpr.Definition{Condition: l.Condition, Actions: l.Actions, Sources: l.Sources, Variables: r.bindings}
+	step := agentexpr.Definition{Actions: l.StepActions, Sources: l.Sources, Variables: r.bindings}
+	uses, err := agentexprUses(hit)
+	if err != nil {
+		return err
+	}
+	stepUses, err := agentexprUses(step)
+	if err != nil {
+		return err
+	}
+	p.switches = uses[ir.Enable] || uses[ir.Disable] || stepUses[ir.Enable] || stepUses[ir.Disable]
+
+	request := target.Request{Addr: l.Addr, Return: uses[ir.Return], Stepping: l.StepCount > 0}
+	if w, bound := r.watches[l.Number]; bound {
+		request.Watch = &w
+	}
+	if err := checkRequest(l, request, uses, stepUses); err != nil {
+		return err
+	}
+	if request.Watch != nil && r.defs.byNumber[l.Number][0] != p.location {
+		return nil // one write is one hit, however many locations the tracepoint has
+	}
+	sites, err := r.tracer.Locate(request)
+	if err != nil {
+		return err
+	}
+	var stepProgram *agentexpr.Program
+	if request.Stepping {
+		if stepProgram, err = r.program(step); err != nil {
+			return fmt.Errorf("while-stepping: %w", err)
+		}
+	}
+	for _, site := range sites {
+		here := hit
+		here.PC = site.PC
+		if m := site.Marker; m != nil {
+			here.AtMarker, here.MarkerArgs, here.EventSize = true, m.Args, m.EventSize
+		}
+		program, err := r.program(here)
+		if err != nil {
+			return err
+		}
+		p.probes = append(p.probes, &probe{Probe: &target.Probe{
+			Site: site, Program: program, Steps: l.StepCount, StepProgram: stepProgram,
+		}})
+	}
+	return nil
+}
+
+// checkRequest refuses special variables that mean nothing where the tracepoint fires.
+func checkRequest(l *tracedef.Location, request target.Request, uses, stepUses map[ir.VariableKind]bool) error {
+	switch {
+	case request.Watch == nil && (uses[ir.WatchValue] || uses[ir.WatchPrevious]):
+		return fmt.Errorf("$watch_val and $watch_prev_val need a watch; bind one with \"monitor watch %d ADDRESS LENGTH\"", l.Number)
+	case request.Watch != nil && request.Return:
+		return fmt.Errorf("$kret has no value at a write; remove it, or use \"monitor watch %d off\"", l.Number)
+	case stepUses[ir.Return] || stepUses[ir.WatchValue] || stepUses[ir.WatchPrevious]:
+		return errors.New("$kret, $watch_val and $watch_prev_val have no value in while-stepping; collect them before it")
+	}
+	return nil
+}
+
+// program compiles a definition, and checks that the tracepoints which it switches exist.
+func (r *run) program(d agentexpr.Definition) (*agentexpr.Program, error) {
+	program, err := agentexprCompile(d)
+	if err != nil {
+		return nil, err
+	}
+	for _, in := range program.Code {
+		if in.Op == ir.Switch && in.A.Kind == ir.Constant && !r.defs.has(int(in.A.N)) {
+			return nil, fmt.Errorf("$enable or $disable is given %d, but the target has no tracepoint %[1]d; "+
+				"use a number from \"info tracepoints\", of one that is not pending", int64(in.A.N))
+		}
+	}
+	return program, nil
+}

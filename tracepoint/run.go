@@ -1,0 +1,225 @@
+package tracepoint
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tpserver/tpserver/frames"
+	"github.com/tpserver/tpserver/internal/ir"
+	"github.com/tpserver/tpserver/internal/tracedef"
+	"github.com/tpserver/tpserver/target"
+)
+
+const (
+	// pollInterval is how long probes stay in, inert, after writers have ended a run.
+	// Writers make no system call, so nothing can wake the server for that.
+	pollInterval = 100 * time.Millisecond
+	// pollsPerSurvey spaces the looks at which modules are loaded.
+	pollsPerSurvey = 10
+)
+
+// ending says why a run ended.
+type ending struct {
+	reason     tracedef.StopReason
+	tracepoint int
+	note       string
+}
+
+// run is one trace run, from tstart until the next one replaces it. The experiment's lock guards it.
+type run struct {
+	pid      int
+	defs     *definitions
+	bindings bindings
+	watches  map[int]target.Watch
+	tracer   target.Tracer
+	modules  *modules
+
+	live   target.Run
+	buffer *frames.Buffer
+	// switches says that some probe assigns $enable or $disable.
+	switches   bool
+	placements map[locationID]*placement
+	// probes has every probe that the run has had, oldest first.
+	probes []*probe
+	// passSources has, for each tracepoint number, the source that counts its passes.
+	passSources map[int]int
+
+	started, stopped time.Time
+	// startClock is CLOCK_MONOTONIC at started.
+	startClock int64
+	end        ending
+	// byUser says that the stop note is the user's to set.
+	byUser   bool
+	stopNote string
+	done     chan struct{}
+
+	reader
+}
+
+func (r *run) active() bool { return r.stopped.IsZero() }
+
+func (e *Experiment) start(pid int) error {
+	if e.running() {
+		return errors.New("a trace run is going on; use tstop first")
+	}
+	r, err := e.newRun(pid)
+	if err != nil {
+		return err
+	}
+	if err := e.begin(r); err != nil {
+		return errors.Join(err, r.close())
+	}
+	e.run = r
+	go e.poll(r)
+	return nil
+}
+
+func (e *Experiment) newRun(pid int) (*run, error) {
+	r := &run{
+		pid: pid, defs: e.defs, modules: &modules{target: e.target, pid: pid},
+		placements: map[locationID]*placement{}, passSources: map[int]int{}, done: make(chan struct{}),
+	}
+	var err error
+	if r.tracer, err = e.target.Tracer(pid); errors.Is(err, target.ErrGone) {
+		return nil, errors.New("there is no program to trace; run one or attach to one first")
+	} else if err != nil {
+		return nil, err
+	}
+	if r.bindings, err = bind(e.defs.variables); err != nil {
+		return nil, err
+	}
+	r.watches, err = e.resolveWatches(pid)
+	return r, err
+}
+
+// begin gives the last run up only once the new definitions have compiled.
+func (e *Experiment) begin(r *run) error {
+	config := frames.Config{Size: e.bufferSize(), Aggregations: len(r.bindings.ofKind(ir.Aggregation))}
+	placements := make([]*placement, len(r.defs.locations))
+	for i, l := range r.defs.locations {
+		p, err := r.prepare(l)
+		if err != nil {
+			return err
+		}
+		placements[i], r.switches = p, r.switches || p.switches
+		config.LargestFrame = max(config.LargestFrame, p.largestFrame())
+	}
+	if err := e.checkMemory(config.Size); err != nil {
+		return err
+	}
+	e.report(e.discard())
+
+	var err error
+	if r.live, err = r.tracer.Begin(target.RunOptions{Buffer: config, Switches: r.switches, Notify: e.messages.post}); err != nil {
+		return err
+	}
+	r.buffer = r.live.Buffer()
+	r.buffer.SetCircular(e.circular)
+	for _, v := range r.bindings {
+		for _, offset := range cells(r.buffer, v.Variable) {
+			r.buffer.Word(offset).Store(uint64(v.Initial))
+		}
+	}
+	r.modules.survey()
+	r.started, r.startClock = time.Now(), monotonic()
+	return r.place(placements)
+}
+
+// running reports whether a run is going on. It first completes one that has ended by itself.
+func (e *Experiment) running() bool {
+	r := e.run
+	if r == nil || !r.active() {
+		return false
+	}
+	end, ended := r.ended()
+	if ended {
+		e.report(e.finish(end))
+	}
+	return !ended
+}
+
+func (e *Experiment) poll(r *run) {
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	for n := 1; ; n++ {
+		select {
+		case <-r.done:
+			return
+		case <-ticker.C:
+		}
+		e.mu.Lock()
+		if e.run == r && e.running() && n%pollsPerSurvey == 1 {
+			r.modules.survey()
+		}
+		e.mu.Unlock()
+	}
+}
+
+// ended reports whether writers or the target have ended the run, and why.
+func (r *run) ended() (ending, bool) {
+	why, tracepoint := r.buffer.Stopped()
+	switch why {
+	case frames.StopFull:
+		return ending{reason: tracedef.BufferFull}, true
+	case frames.StopPassCount:
+		return ending{reason: tracedef.PassCount, tracepoint: tracepoint}, true
+	case frames.StopCountdown:
+		return ending{reason: tracedef.Requested, note: "$stop_after ran out"}, true
+	default:
+	}
+	if cause := r.live.Ended(); cause != "" {
+		return ending{reason: tracedef.Requested, note: cause}, true
+	}
+	return ending{reason: tracedef.Failed, note: "the program overwrote the trace buffer"}, why != frames.Running
+}
+
+func (e *Experiment) stop(end ending) error {
+	if !e.running() {
+		return nil
+	}
+	r := e.run
+	if r.byUser = end == (ending{reason: tracedef.Requested}); r.byUser {
+		end.note = r.stopNote
+	}
+	return e.finish(end)
+}
+
+func (r *run) noteStop(note string) {
+	if r.stopNote = note; r.byUser {
+		r.end.note = note
+	}
+}
+
+func (e *Experiment) finish(end ending) error {
+	r := e.run
+	r.buffer.Stop(frames.StopRequested, 0)
+	err := r.live.Stop()
+	r.end, r.stopped = end, time.Now()
+	close(r.done)
+	r.forgetIndex()
+	r.modules.survey()
+	// A full buffer is reported as the reason, and always drops the frame that found it full.
+	if dropped := r.tally().dropped; dropped > 0 && end.reason != tracedef.BufferFull {
+		e.messages.post(fmt.Sprintf("%d frames found no room and were dropped; see \"monitor probes\", and raise trace-buffer-size", dropped))
+	}
+	return err
+}
+
+func (e *Experiment) discard() error {
+	r := e.run
+	if r == nil {
+		return nil
+	}
+	e.run = nil
+	return r.close()
+}
+
+func (r *run) close() error {
+	r.modules.close()
+	if r.live == nil {
+		return nil
+	}
+	r.buffer.Stop(frames.StopRequested, 0)
+	return errors.Join(r.live.Stop(), r.live.Close())
+}

@@ -1,0 +1,61 @@
+package tracepoint
+
+import (
+	"fmt"
+
+	"github.com/tpserver/tpserver/frames"
+	"github.com/tpserver/tpserver/internal/tracedef"
+)
+
+// tally accounts for every frame of a run. During the run its parts are read one after
+// another, so they add up exactly only while no hit is in progress.
+type tally struct {
+	// wanted counts the hits and steps that record a frame, whether or not it found room.
+	wanted, dropped uint64
+	// held counts the frames in the buffer, which take that many bytes.
+	held, bytes uint64
+	faults      uint64
+}
+
+func (r *run) tally() tally {
+	var t tally
+	t.held, t.bytes = r.buffer.Usage()
+	for id, source := range r.buffer.Sources() {
+		t.faults += r.buffer.Count(id, frames.Faults)
+		if source.Shape.Size != 0 {
+			t.dropped += r.buffer.Count(id, frames.Drops)
+			t.wanted += r.buffer.Count(id, frames.Hits)
+		}
+	}
+	return t
+}
+
+// created counts the frames that were ever in the buffer.
+func (t tally) created() uint64 { return max(t.held, t.wanted-min(t.wanted, t.dropped)) }
+
+func (t tally) String() string {
+	return fmt.Sprintf("%d recorded, %d overwritten, %d dropped", t.held, t.created()-t.held, t.dropped)
+}
+
+// count sums a counter over a probe's hits and steps.
+func (r *run) count(p *probe, c frames.Counter) (n uint64) {
+	for _, id := range p.sources() {
+		n += r.buffer.Count(id, c)
+	}
+	return n
+}
+
+func (r *run) usage(id locationID) (u tracedef.Usage) {
+	placed := r.placements[id]
+	if placed == nil {
+		return u
+	}
+	for _, p := range placed.history {
+		u.Hits += r.buffer.Count(p.Policy.Source, frames.Hits)
+		for _, source := range p.sources() {
+			drops, hits := r.buffer.Count(source, frames.Drops), r.buffer.Count(source, frames.Hits)
+			u.Bytes += (hits - min(hits, drops)) * uint64(r.buffer.Sources()[source].Shape.Size)
+		}
+	}
+	return u
+}
