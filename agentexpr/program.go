@@ -1,5 +1,13 @@
 // Package agentexpr checks, interprets and optimises GDB's agent expressions
 // (GDB manual, "The GDB Agent Expression Mechanism").
+//
+// Bytecode is decoded, repaired, verified and expanded into a few simpler instructions. The
+// interpreter runs those as they are. It shares nothing with lowering and optimisation, which
+// makes it the reference for generated code.
+//
+// Jumps only go forward and every collection has a constant size, so the length of a definition
+// bounds the time of a hit. A fault, which is a bad address or a division by zero, ends its
+// action and keeps the rest of the frame. In a condition it skips the hit.
 package agentexpr
 
 import (
@@ -7,6 +15,7 @@ import (
 	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/internal/elfinfo"
 	"github.com/tpserver/tpserver/internal/ir"
+	"github.com/tpserver/tpserver/internal/optimize"
 	"github.com/tpserver/tpserver/internal/tracedef"
 )
 
@@ -26,6 +35,8 @@ type Definition struct {
 	Variables map[int]Binding
 	// PC is the value of rip. It is 0 if each hit has its own, which every frame then holds.
 	PC uint64
+	// Lacks has the register groups that the target cannot collect. Masks that ask for them are cut down.
+	Lacks amd64.Groups
 
 	// AtMarker allows $_sdata and $marker_argN. MarkerArgs need no relocation.
 	AtMarker   bool
@@ -45,6 +56,13 @@ type Program struct {
 	Optional bool
 	// Reads has the register groups that the expressions read or the frame holds.
 	Reads amd64.Groups
+	// PC is that of the Definition.
+	PC uint64
+	// Applied has the optimisations that changed Code.
+	Applied optimize.Rules
+
+	condition expression
+	actions   []expression
 }
 
 // Machine is a stopped thread, as the interpreter sees it.

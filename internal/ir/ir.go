@@ -2,7 +2,8 @@
 //
 // A program is a list of instructions whose jumps all go forward. It ends by running off the
 // end. Values are 64 bits wide. Most are assigned once; those that join branches are assigned
-// by several Moves. Every use follows an assignment on every path.
+// by several Moves, all of which come before the first use. Every use follows an assignment
+// on every path.
 package ir
 
 // OperandKind says what an Operand is.
@@ -45,7 +46,7 @@ const (
 	SignExtend // from the low Size bits of A; Size is from 1 to 63
 	ZeroExtend
 	Set       // Dst = 1 if A Cond B, else 0
-	DivSigned // faults if B is 0
+	DivSigned // faults if B is 0; there is no Label if B is a constant, which is never 0
 	DivUnsigned
 	RemSigned
 	RemUnsigned
@@ -71,9 +72,11 @@ const (
 	Commit
 	CountFault
 
-	// PutValue stores the low bytes of A in Item, and B+Offset as its address if it has a word for one.
+	// PutValue stores the low bytes of A in Item, whose address is B+Offset. Like the other
+	// Put operations, it stores the address less Item.Addr if the item has a word for that.
 	PutValue
-	// PutMemory copies Size bytes at A+Offset to Item, and the items in Also that follow it in the frame. It may fault.
+	// PutMemory copies Size bytes at A+Offset to Item, and the items in Also that follow it in the frame.
+	// They share its address word. It may fault.
 	PutMemory
 	// PutString copies from A+Offset up to and including a zero byte, but no more than Item holds.
 	// It keeps what it has copied if it faults.
