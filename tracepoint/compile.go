@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/tpserver/tpserver/agentexpr"
+	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/internal/ir"
 	"github.com/tpserver/tpserver/internal/tracedef"
 	"github.com/tpserver/tpserver/target"
@@ -23,11 +24,11 @@ func (r *run) compile(p *placement) error {
 	l := &p.compiled
 	hit := agentexpr.Definition{Condition: l.Condition, Actions: l.Actions, Sources: l.Sources, Variables: r.bindings}
 	step := agentexpr.Definition{Actions: l.StepActions, Sources: l.Sources, Variables: r.bindings}
-	uses, err := agentexprUses(hit)
+	uses, err := agentexpr.Uses(hit)
 	if err != nil {
 		return err
 	}
-	stepUses, err := agentexprUses(step)
+	stepUses, err := agentexpr.Uses(step)
 	if err != nil {
 		return err
 	}
@@ -85,7 +86,10 @@ func checkRequest(l *tracedef.Location, request target.Request, uses, stepUses m
 
 // program compiles a definition, and checks that the tracepoints which it switches exist.
 func (r *run) program(d agentexpr.Definition) (*agentexpr.Program, error) {
-	program, err := agentexprCompile(d)
+	if _, limited := r.tracer.(target.GeneralOnly); limited {
+		d.Lacks = amd64.All &^ (amd64.General | amd64.PC)
+	}
+	program, err := agentexpr.Compile(d)
 	if err != nil {
 		return nil, err
 	}

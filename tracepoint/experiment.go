@@ -114,15 +114,15 @@ func (e *Experiment) Status() tracedef.Status {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.running()
-	return e.status()
+	return e.status(e.run)
 }
 
-func (e *Experiment) status() tracedef.Status {
+func (e *Experiment) status(r *run) tracedef.Status {
 	size := uint64(e.bufferSize())
 	s := tracedef.Status{
 		Size: size, Free: size, Circular: e.circular, Disconnected: e.disconnected, User: e.user, Notes: e.notes,
 	}
-	if r := e.run; r != nil {
+	if r != nil {
 		tally := r.tally()
 		s.Running, s.Start, s.Stop = r.active(), r.started, r.stopped
 		s.Reason, s.Tracepoint, s.StopNote = r.end.reason, r.end.tracepoint, r.end.note

@@ -67,6 +67,7 @@ func (r *run) place(placements []*placement) error {
 			wanted = append(wanted, p.probes...)
 		}
 	}
+	r.announce()
 	if err := r.plant(wanted); err != nil {
 		return err
 	}
@@ -187,6 +188,7 @@ func (r *run) recheck(l *location) error {
 		return nil
 	}
 	p.compiled.Sources = l.Sources
+	r.announce()
 	if !strings.Contains(latest, "$") || !strings.Contains(latest, "=") {
 		return nil
 	}

@@ -85,6 +85,8 @@ func (e *Experiment) Select(number int) (*Frame, error) {
 	case number < 0:
 		e.run.selected = nil
 		return nil, nil
+	case e.run.stream != nil:
+		return nil, e.streamed()
 	}
 	return e.run.choose(number)
 }
@@ -97,6 +99,9 @@ func (e *Experiment) Find(match func(tracepoint int, pc uint64) bool) (*Frame, e
 	r, from := e.run, 0
 	if r == nil {
 		return nil, nil
+	}
+	if r.stream != nil {
+		return nil, e.streamed()
 	}
 	if r.selected != nil {
 		from = r.selected.Number + 1
@@ -164,6 +169,9 @@ func (e *Experiment) ReadTrace(offset uint64, buf []byte) (n int, err error) {
 	r := e.run
 	if r == nil {
 		return 0, nil
+	}
+	if r.stream != nil {
+		return 0, e.streamed()
 	}
 	if offset == 0 {
 		e.running()

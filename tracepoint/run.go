@@ -8,6 +8,7 @@ import (
 	"github.com/tpserver/tpserver/frames"
 	"github.com/tpserver/tpserver/internal/ir"
 	"github.com/tpserver/tpserver/internal/tracedef"
+	"github.com/tpserver/tpserver/internal/tracefile"
 	"github.com/tpserver/tpserver/target"
 )
 
@@ -37,6 +38,11 @@ type run struct {
 
 	live   target.Run
 	buffer *frames.Buffer
+	// stream is nil unless the frames go to a file, and announced is what it was last told.
+	stream    *tracefile.Stream
+	announced tracefile.Definitions
+	// describe returns what a trace file says of the run.
+	describe func() tracefile.Definitions
 	// switches says that some probe assigns $enable or $disable.
 	switches   bool
 	placements map[locationID]*placement
@@ -80,6 +86,7 @@ func (e *Experiment) newRun(pid int) (*run, error) {
 		pid: pid, defs: e.defs, modules: &modules{target: e.target, pid: pid},
 		placements: map[locationID]*placement{}, passSources: map[int]int{}, done: make(chan struct{}),
 	}
+	r.describe = func() tracefile.Definitions { return e.describe(r) }
 	var err error
 	if r.tracer, err = e.target.Tracer(pid); errors.Is(err, target.ErrGone) {
 		return nil, errors.New("there is no program to trace; run one or attach to one first")
@@ -95,7 +102,9 @@ func (e *Experiment) newRun(pid int) (*run, error) {
 
 // begin gives the last run up only once the new definitions have compiled.
 func (e *Experiment) begin(r *run) error {
-	config := frames.Config{Size: e.bufferSize(), Aggregations: len(r.bindings.ofKind(ir.Aggregation))}
+	config := frames.Config{
+		Size: e.bufferSize(), Aggregations: len(r.bindings.ofKind(ir.Aggregation)), Streaming: e.options.Output != "",
+	}
 	placements := make([]*placement, len(r.defs.locations))
 	for i, l := range r.defs.locations {
 		p, err := r.prepare(l)
@@ -105,7 +114,7 @@ func (e *Experiment) begin(r *run) error {
 		placements[i], r.switches = p, r.switches || p.switches
 		config.LargestFrame = max(config.LargestFrame, p.largestFrame())
 	}
-	if err := e.checkMemory(config.Size); err != nil {
+	if err := errors.Join(e.checkMemory(config.Size), e.checkOutput(config)); err != nil {
 		return err
 	}
 	e.report(e.discard())
@@ -123,6 +132,9 @@ func (e *Experiment) begin(r *run) error {
 	}
 	r.modules.survey()
 	r.started, r.startClock = time.Now(), monotonic()
+	if err := e.startStream(r); err != nil {
+		return err
+	}
 	return r.place(placements)
 }
 
@@ -151,6 +163,7 @@ func (e *Experiment) poll(r *run) {
 		e.mu.Lock()
 		if e.run == r && e.running() && n%pollsPerSurvey == 1 {
 			r.modules.survey()
+			r.announce()
 		}
 		e.mu.Unlock()
 	}
@@ -158,7 +171,11 @@ func (e *Experiment) poll(r *run) {
 
 // ended reports whether writers or the target have ended the run, and why.
 func (r *run) ended() (ending, bool) {
+	// The stream sets its error before it stops the buffer, so they are read in the other order.
 	why, tracepoint := r.buffer.Stopped()
+	if r.stream != nil && r.stream.Err() != nil {
+		return ending{reason: tracedef.Failed, note: r.stream.Err().Error()}, true
+	}
 	switch why {
 	case frames.StopFull:
 		return ending{reason: tracedef.BufferFull}, true
@@ -199,6 +216,7 @@ func (e *Experiment) finish(end ending) error {
 	close(r.done)
 	r.forgetIndex()
 	r.modules.survey()
+	err = errors.Join(err, r.closeStream())
 	// A full buffer is reported as the reason, and always drops the frame that found it full.
 	if dropped := r.tally().dropped; dropped > 0 && end.reason != tracedef.BufferFull {
 		e.messages.post(fmt.Sprintf("%d frames found no room and were dropped; see \"monitor probes\", and raise trace-buffer-size", dropped))
@@ -221,5 +239,10 @@ func (r *run) close() error {
 		return nil
 	}
 	r.buffer.Stop(frames.StopRequested, 0)
-	return errors.Join(r.live.Stop(), r.live.Close())
+	err := r.live.Stop()
+	if r.stream != nil && r.active() {
+		r.end, r.stopped = ending{reason: tracedef.Failed, note: "the run could not start"}, time.Now()
+		err = errors.Join(err, r.closeStream())
+	}
+	return errors.Join(err, r.live.Close())
 }

@@ -12,9 +12,11 @@ import (
 type tally struct {
 	// wanted counts the hits and steps that record a frame, whether or not it found room.
 	wanted, dropped uint64
-	// held counts the frames in the buffer, which take that many bytes.
+	// held counts the frames in the buffer, which take that many bytes, or else those in files.
 	held, bytes uint64
 	faults      uint64
+	// file is where the frames go, if they are streamed.
+	file string
 }
 
 func (r *run) tally() tally {
@@ -27,6 +29,13 @@ func (r *run) tally() tally {
 			t.wanted += r.buffer.Count(id, frames.Hits)
 		}
 	}
+	if r.stream != nil {
+		totals := r.stream.Totals()
+		t.held, t.dropped, t.file = totals.Frames, max(t.dropped, totals.Dropped), totals.Path
+		if !r.active() {
+			t.bytes = 0
+		}
+	}
 	return t
 }
 
@@ -34,6 +43,9 @@ func (r *run) tally() tally {
 func (t tally) created() uint64 { return max(t.held, t.wanted-min(t.wanted, t.dropped)) }
 
 func (t tally) String() string {
+	if t.file != "" {
+		return fmt.Sprintf("%d recorded, %d on their way, %d dropped; streamed to %s", t.held, t.created()-t.held, t.dropped, t.file)
+	}
 	return fmt.Sprintf("%d recorded, %d overwritten, %d dropped", t.held, t.created()-t.held, t.dropped)
 }
 
