@@ -90,3 +90,53 @@ func (c *Client) RunTo(addr uint64) {
 	require.Regexp(c.t, "^T05", c.Request("vCont;c"))
 	c.OK(fmt.Sprintf("z0,%x,1", addr))
 }
+
+// PID returns the id of the process, which is that of its oldest thread.
+func (c *Client) PID() int {
+	c.t.Helper()
+	reply := c.Request("qfThreadInfo")
+	require.Regexp(c.t, "^m[0-9a-f]", reply)
+	first, _, _ := strings.Cut(reply[1:], ",")
+	return number(c.t, first, 16)
+}
+
+// RunNonStop switches to non-stop mode and lets every thread run.
+func (c *Client) RunNonStop() {
+	c.t.Helper()
+	c.OK("QNonStop:1")
+	for reply := c.Request("?"); reply != "OK"; reply = c.Request("vStopped") {
+		require.Regexp(c.t, "^T", reply)
+	}
+	c.OK("vCont;c")
+}
+
+// StartRun starts a new run, with tracepoint i+1 at sites[i] and the same actions for all.
+func (c *Client) StartRun(sites []uint64, actions ...string) {
+	c.t.Helper()
+	c.OK("QTinit")
+	for i, addr := range sites {
+		c.Trace(i+1, addr, actions...)
+	}
+	c.OK("QTStart")
+}
+
+// Circular makes the buffer circular, with a size in bytes.
+func (c *Client) Circular(size int) {
+	c.t.Helper()
+	c.OK(fmt.Sprintf("QTBuffer:size:%x", size))
+	c.OK("QTBuffer:circular:1")
+}
+
+// Tracepoints returns the tracepoint of each frame, in order.
+func (c *Client) Tracepoints() []int {
+	c.t.Helper()
+	numbers := []int{}
+	for n := range c.Frames() {
+		reply := c.Request(fmt.Sprintf("QTFrame:%x", n))
+		digits, ok := strings.CutPrefix(reply, fmt.Sprintf("F%xT", n))
+		require.True(c.t, ok, "frame %d: %q", n, reply)
+		numbers = append(numbers, number(c.t, digits, 16))
+	}
+	c.Request("QTFrame:ffffffff")
+	return numbers
+}

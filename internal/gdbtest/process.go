@@ -211,3 +211,14 @@ func Children(pid int) []int {
 	}
 	return children
 }
+
+// AsUser makes a command run without privileges: as nobody if the test runs as root.
+func AsUser(cmd *exec.Cmd) *exec.Cmd {
+	const nobody = 65534
+	cmd.Dir = "/"
+	cmd.Env = []string{"PATH=/usr/bin:/bin", "HOME=/nonexistent", "LC_ALL=C.UTF-8"}
+	if os.Getuid() == 0 {
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
+	}
+	return cmd
+}

@@ -62,3 +62,14 @@ func (s *Server) Dial() *Client {
 	s.t.Helper()
 	return Dial(s.t, "tcp", s.Addr)
 }
+
+// Program returns the id of the process that the server has launched.
+func (s *Server) Program() int {
+	s.t.Helper()
+	var children []int
+	Await(s.t, "the server to launch its program", func() bool {
+		children = Children(s.PID)
+		return len(children) > 0
+	})
+	return children[0]
+}
