@@ -5,8 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/tpserver/tpserver/frames"
 	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/internal/tracedef"
@@ -32,9 +30,7 @@ type origin struct {
 
 func newEncoder(b *frames.Buffer, d Definitions) *encoder {
 	e := &encoder{b: b, header: Header{Definitions: d}, sources: map[*frames.Source]*origin{}}
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // this clock always exists
-	e.header.Origin = now.Nano()
+	e.header.Origin = monotonic()
 	if !d.Status.Start.IsZero() {
 		e.header.Origin -= int64(time.Since(d.Status.Start))
 	}

@@ -9,6 +9,7 @@ package tracefile
 import (
 	"encoding/binary"
 	"fmt"
+	"strings"
 
 	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/internal/tracedef"
@@ -88,6 +89,17 @@ type Header struct {
 	Origin int64
 	// Dropped and Faults count from the run's start.
 	Dropped, Faults uint64
+}
+
+// SameRun reports whether two files are of one run.
+func (h *Header) SameRun(other *Header) bool {
+	return h.Version > 0 && h.PID == other.PID && h.Status.Start.Equal(other.Status.Start)
+}
+
+// NextPart names the file that follows the one at path, unless that has been renamed.
+func NextPart(path string, h *Header) (string, bool) {
+	first, ok := strings.CutSuffix(path, PartPath("", h.Part))
+	return PartPath(first, h.Part+1), ok
 }
 
 // PartPath names a file of a run whose first is at path.

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"syscall"
 )
 
 const (
@@ -31,11 +32,14 @@ type Reader struct {
 
 // OpenReader opens a trace file.
 func OpenReader(path string) (*Reader, error) {
-	file, err := os.Open(path)
+	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0) // a FIFO would wait for a writer
 	if err != nil {
 		return nil, err
 	}
 	r, err := NewReader(file)
+	if errors.Is(err, syscall.ESPIPE) || errors.Is(err, syscall.EISDIR) {
+		err = errors.New("it is not a regular file; copy a pipe to a file first, and use tsave without -ctf")
+	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", path, err), file.Close())
 	}

@@ -37,8 +37,7 @@ type series struct {
 	batched uint64
 	// taken counts the frames given to add, and saved those that are in files.
 	taken, saved, bytes uint64
-	// marked is how many drops the frames so far have told of.
-	marked uint64
+	drops               drops
 	// hasRegisters says that the current file depends on the size of the register block.
 	hasRegisters bool
 	// shown is the state that the header was last written for.
@@ -128,7 +127,7 @@ func (s *series) add(source *frames.Source, f *frames.Frame) {
 	}
 	if s.err == nil {
 		start := len(s.batch)
-		s.batch = s.appendFrame(s.batch, f, s.origin(source).impliedPC, s.header.Dropped-s.marked)
+		s.batch = s.appendFrame(s.batch, f, s.origin(source).impliedPC, s.drops.untold(f.Time))
 		size := s.out.end + int64(len(s.batch)+len(terminator))
 		if s.options.RotateSize > 0 && size > s.options.RotateSize && s.out.frames+s.batched > 0 {
 			s.batch = s.batch[:start]
@@ -136,7 +135,7 @@ func (s *series) add(source *frames.Source, f *frames.Frame) {
 			s.add(source, f)
 			return
 		}
-		s.marked = s.header.Dropped
+		s.drops.told = s.drops.due
 		s.hasRegisters = s.hasRegisters || f.Registers.Has&amd64.General != 0
 		s.origin(source).frames++
 		s.batched++
@@ -173,6 +172,7 @@ func (s *series) flush() {
 	if s.batched == 0 {
 		return
 	}
+	s.drops.look(s.b)
 	end, count := s.out.end, s.out.frames
 	if err := s.out.append(s.batch, s.batched); err != nil {
 		s.fail(explain(s.path(), err))

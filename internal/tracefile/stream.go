@@ -118,6 +118,7 @@ func (s *Stream) run(b *frames.Buffer) {
 	poll := time.NewTicker(pollInterval)
 	defer poll.Stop()
 	for synced := time.Now(); ; {
+		s.series.drops.look(b)
 		moved := drain.Pass(add) + drain.Pass(add)
 		if time.Since(synced) >= syncInterval || s.series.err != nil && s.Err() == nil {
 			s.series.sync()

@@ -1,6 +1,7 @@
 package debuginfo
 
 import (
+	"cmp"
 	"math"
 	"regexp"
 	"slices"
@@ -18,14 +19,14 @@ var (
 
 // Compile translates an item of a collect command. It knows the C that GDB can collect: members,
 // elements, pointers, casts, "@" and integer arithmetic. For anything else, it returns the
-// variables that the text mentions.
-func (s *Scope) Compile(text string) (all []Expression) {
+// variables that the text mentions, and false.
+func (s *Scope) Compile(text string) (all []Expression, whole bool) {
 	tokens := token.FindAllString(text, -1)
 	survive(func() {
 		p := parser{scope: s, tokens: tokens}
 		if e, err := p.binary(0); err == nil && len(p.tokens) == 0 {
 			e.Name = text
-			all = append(all, e)
+			all, whole = append(all, e), true
 			return
 		}
 		for i, name := range tokens {
@@ -36,7 +37,7 @@ func (s *Scope) Compile(text string) (all []Expression) {
 			}
 		}
 	})
-	return all
+	return all, whole
 }
 
 type parser struct {
@@ -209,6 +210,9 @@ func (p *parser) primary() (Expression, error) {
 	if e, ok := namedRegister(t); ok {
 		return e, nil
 	}
+	if e, ok := p.scope.stateVariable(t); ok {
+		return e, nil
+	}
 	if !identifier.MatchString(t) {
 		return literal(t)
 	}
@@ -241,11 +245,11 @@ func literal(text string) (Expression, error) {
 	return constant(integerType(size, signed && n>>(8*size-1) == 0), n), nil
 }
 
-var registerAliases = strings.NewReplacer("$pc", "$rip", "$sp", "$rsp")
+var registerAliases = map[string]string{"$pc": "$rip", "$sp": "$rsp"}
 
 // namedRegister knows the general registers and their low halves.
 func namedRegister(name string) (Expression, bool) {
-	name = registerAliases.Replace(name)
+	name = cmp.Or(registerAliases[name], name)
 	for n, r := range amd64.BaseLayout().Registers[:amd64.EFLAGS+1] {
 		switch {
 		case name == "$"+r.Name && (n == amd64.RIP || n == amd64.RSP || n == amd64.RBP):

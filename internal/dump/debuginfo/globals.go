@@ -6,14 +6,14 @@ import (
 )
 
 // Globals visits the globals, or their largest parts, that lie wholly in a range of a program
-// that was moved by bias. It reports whether there was any.
-func (p *Program) Globals(f *Snapshot, addr, size, bias uint64, visit func(name string, v Value)) (found bool) {
+// that was moved by bias.
+func (p *Program) Globals(f *Snapshot, addr, size, bias uint64, visit func(name string, v Value)) {
 	if !p.HasDWARF() || !p.Holds(addr-bias, 0) {
-		return false
+		return
 	}
 	survive(func() {
 		globals := p.index().globals
-		w := window{addr, addr + size, func(name string, v Value) { found = true; visit(name, v) }}
+		w := window{addr, addr + size, visit}
 		i := max(0, sort.Search(len(globals), func(i int) bool { return globals[i].addr > addr-bias })-1)
 		for ; i < len(globals) && globals[i].addr < addr-bias+size; i++ {
 			g := &globals[i]
@@ -26,7 +26,6 @@ func (p *Program) Globals(f *Snapshot, addr, size, bias uint64, visit func(name 
 			}
 		}
 	})
-	return found
 }
 
 type window struct {

@@ -17,6 +17,8 @@ type Scope struct {
 	Function, Outer string
 	File            string
 	Line            int
+	// StateVariables, which the caller may set, numbers the names that start with a dollar sign.
+	StateVariables map[string]int
 
 	p        *Program
 	pc, bias uint64
@@ -41,6 +43,9 @@ func (p *Program) Scope(pc, bias uint64, wanted Spot) *Scope {
 	}
 	return s
 }
+
+// NoScope is the scope of an address in no known program. It has registers and C's own types.
+func NoScope() *Scope { return &Scope{p: &Program{index: func() *index { return &index{} }}} }
 
 func (s *Scope) findLine(wanted Spot) {
 	best := -1
@@ -128,14 +133,16 @@ func (s *Scope) variables(tag dwarf.Tag) (all []Expression) {
 	return all
 }
 
-// Result is what the outer function returns, for a frame at its return, unless that is not in rax.
-func (s *Scope) Result() (e Expression, ok bool) {
-	if len(s.blocks) == 0 {
-		return register(0, longType), true
+// stateVariable gives $kret the type that the outer function returns, if that is in rax.
+func (s *Scope) stateVariable(name string) (Expression, bool) {
+	number, ok := s.StateVariables[name]
+	t := longType
+	if name == "$kret" && len(s.blocks) > 0 {
+		if result := s.p.typeOf(s.blocks[len(s.blocks)-1], 0); result.integral() {
+			t = result
+		}
 	}
-	t := voidType
-	survive(func() { t = s.p.typeOf(s.blocks[len(s.blocks)-1], 0) })
-	return register(0, t), t.integral()
+	return Expression{name, t, func(f *Snapshot) Value { return f.stateVariable(t, number) }}, ok
 }
 
 // lookup finds a variable as C does.

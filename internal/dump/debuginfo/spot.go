@@ -42,6 +42,9 @@ func (s Spot) near(r row) bool {
 // Biases lists the moves by whole pages that may have put the spot at addr.
 func (p *Program) Biases(spot Spot, addr uint64) (biases []uint64) {
 	const pageMask = 4095
+	if !p.Movable {
+		return nil
+	}
 	mangled := strconv.Itoa(len(spot.Function)) + spot.Function
 	for _, f := range p.functions {
 		name, _, _ := strings.Cut(f.Name, ".")

@@ -87,6 +87,18 @@ func (f *Snapshot) bytesOf(word uint64) []byte {
 
 func (f *Snapshot) word(t *Type, word uint64) Value { return f.held(t, f.bytesOf(word)) }
 
+// StateVariable returns the trace state variable with that number.
+func (f *Snapshot) StateVariable(number int) Value { return f.stateVariable(longType, number) }
+
+func (f *Snapshot) stateVariable(t *Type, number int) Value {
+	for _, v := range slices.Backward(f.Variables) {
+		if v.Number == number {
+			return f.word(t, uint64(v.Value))
+		}
+	}
+	return f.absent(t, NotCollected)
+}
+
 // Presence is Present if any of the value's bytes is.
 func (v Value) Presence() Presence {
 	switch {

@@ -1,0 +1,125 @@
+package dump
+
+import (
+	"slices"
+	"strconv"
+
+	"github.com/tpserver/tpserver/frames"
+	"github.com/tpserver/tpserver/internal/amd64"
+	"github.com/tpserver/tpserver/internal/dump/debuginfo"
+	"github.com/tpserver/tpserver/internal/tracefile"
+)
+
+// maxSites bounds the memory for tracepoints whose frames have ever new PCs.
+const maxSites = 4096
+
+// event is a frame with all that is known of it. It is valid until the next is resolved.
+type event struct {
+	*tracefile.Frame
+	header *tracefile.Header
+	site   *site
+	// number is the one that tfind takes in the same file.
+	number int
+	values []value
+
+	snapshot debuginfo.Snapshot
+}
+
+// value is a value with the name and the type that are shown beside it.
+type value struct {
+	debuginfo.Value
+	name, typeName string
+}
+
+// elapsed is the time since the run's start, in nanoseconds.
+func (e *event) elapsed() int64 { return e.Time - e.header.Origin }
+
+// registers lists the registers to show.
+func (e *event) registers() []amd64.Register {
+	if e.Register(amd64.RAX) == nil || !e.site.registers && !e.site.unclear {
+		return nil
+	}
+	return amd64.BaseLayout().Registers[:amd64.EFLAGS+1]
+}
+
+func (e *event) register(n int) uint64 {
+	var word [8]byte
+	copy(word[:], e.Register(n))
+	return le.Uint64(word[:])
+}
+
+// rawMemory yields the blocks that the values may not account for. A value marks the blocks
+// that it reads, so the values are to be printed first.
+func (e *event) rawMemory(yield func(frames.Memory) bool) {
+	for i, m := range e.Memory {
+		if (e.site.unclear || !e.snapshot.Used[i]) && !yield(m) {
+			return
+		}
+	}
+}
+
+type siteKey struct {
+	tracepoint int
+	pc         uint64
+}
+
+// resolver makes events of the frames of one file.
+type resolver struct {
+	symbols *symbols
+	event   event
+	// defined measures the header that sites and names were made from. It only ever grows.
+	defined [3]int
+	sites   map[siteKey]*site
+	names   map[int]string
+}
+
+func newResolver(symbols *symbols) *resolver {
+	return &resolver{symbols: symbols, event: event{number: -1}}
+}
+
+func (r *resolver) resolve(h *tracefile.Header, f *tracefile.Frame) *event {
+	e := &r.event
+	e.Frame, e.header, e.site, e.values = f, h, r.site(h, f), e.values[:0]
+	e.number++
+	e.snapshot.Reset(f)
+	for i := range e.site.items {
+		item := &e.site.items[i]
+		e.values = append(e.values, value{item.Evaluate(&e.snapshot), item.Name, item.typeName})
+	}
+	for _, v := range f.Variables {
+		name := r.names[v.Number]
+		if name == "" {
+			name = "$" + strconv.Itoa(v.Number)
+		}
+		e.add(name, e.snapshot.StateVariable(v.Number))
+	}
+	if e.site.unclear {
+		for _, m := range f.Memory {
+			r.symbols.globals(h, &e.snapshot, m, e.add)
+		}
+	}
+	return e
+}
+
+func (e *event) add(name string, v debuginfo.Value) {
+	if !slices.ContainsFunc(e.values, func(v value) bool { return v.name == name }) {
+		e.values = append(e.values, value{v, name, v.Type.Name()})
+	}
+}
+
+func (r *resolver) site(h *tracefile.Header, f *tracefile.Frame) *site {
+	defined := [3]int{len(h.Locations), len(h.Modules), len(h.Variables)}
+	if r.sites == nil || defined != r.defined || len(r.sites) > maxSites {
+		r.defined, r.sites, r.names = defined, map[siteKey]*site{}, map[int]string{}
+		for _, v := range h.Variables {
+			r.names[v.Number] = "$" + v.Name
+		}
+	}
+	key := siteKey{f.Tracepoint, f.PC}
+	s := r.sites[key]
+	if s == nil {
+		s = newSite(h, r.symbols, f.Tracepoint, f.PC)
+		r.sites[key] = s
+	}
+	return s
+}
