@@ -22,6 +22,12 @@ func newFlagSet() *pflag.FlagSet {
 	return flags
 }
 
+// flagHelp lists the flags, without the values that pflag shows for a switch.
+func flagHelp(flags *pflag.FlagSet) string {
+	const values = "[=true|false]"
+	return strings.ReplaceAll(flags.FlagUsagesWrapped(100), values, strings.Repeat(" ", len(values)))
+}
+
 // size is a flag's value in bytes. K, M, G and T are powers of 1024.
 type size int64
 

@@ -21,6 +21,7 @@ const (
 // subcommands take the arguments after their name, and return the exit status.
 var subcommands = map[string]func(args []string) int{
 	"check": checkMain,
+	"dump":  dumpMain,
 }
 
 func main() {

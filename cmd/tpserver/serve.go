@@ -17,7 +17,7 @@ func serveMain(args []string) int {
 	case err != nil:
 		return misuse("tpserver", err)
 	case o.help:
-		fmt.Print(serveUsage, flags.FlagUsagesWrapped(100))
+		fmt.Print(serveUsage, flagHelp(flags))
 		return 0
 	case o.version:
 		fmt.Println("tpserver", version)
