@@ -16,8 +16,9 @@ type Drain struct {
 	chunks []progress
 	// waiting has the writers that hold the noted frames back. It is filled in on the pass
 	// after the one that noted them, when a busy flag can no longer be in a store buffer.
-	waiting []busyWriter
-	since   time.Time
+	waiting  []busyWriter
+	since    time.Time
+	patience time.Duration
 	// stuck has the hit counts of the writers that are no longer waited for.
 	stuck map[int]uint64
 	spans []span
@@ -38,7 +39,7 @@ type busyWriter struct {
 
 // Drain returns the reader of a buffer whose Config has Streaming. There may be only one.
 func (b *Buffer) Drain() *Drain {
-	return &Drain{b: b, chunks: make([]progress, b.Chunks), stuck: map[int]uint64{}}
+	return &Drain{b: b, chunks: make([]progress, b.Chunks), patience: stuckAfter, stuck: map[int]uint64{}}
 }
 
 // Pass hands out the frames that are ripe, frees their chunks, and returns the room that they
@@ -83,7 +84,7 @@ func (d *Drain) settled() bool {
 		switch {
 		case d.finished(w):
 			delete(d.stuck, w.offset)
-		case time.Since(d.since) > stuckAfter:
+		case time.Since(d.since) > d.patience:
 			d.stuck[w.offset] = d.hits(w.offset)
 		default:
 			still = append(still, w)
