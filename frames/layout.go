@@ -135,6 +135,10 @@ const (
 	WriterStackEnd = 32
 	// WriterBusy is non-zero from before a frame's time is read until its commit, when streaming.
 	WriterBusy = 40
+	// WriterTicks and WriterCPU have the time and the 32-bit CPU number of the last frame,
+	// for code that cannot read that number cheaply.
+	WriterTicks = 48
+	WriterCPU   = 56
 	// WriterPrivate starts 64 bytes that the target may use as it likes.
 	WriterPrivate = 64
 	// WriterVariables starts the per-thread variables.

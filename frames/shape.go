@@ -42,6 +42,9 @@ const (
 // far on the image starts, from 1 to XSaveAlign.
 const XSaveAlign = 64
 
+// UnknownBase stands for an fs_base that could not be read. It makes the bases unavailable.
+const UnknownBase = -1
+
 // Shape is the fixed layout of every frame of one source, so frames carry no block headers.
 type Shape struct {
 	// Size is a multiple of 8. It is 0 for a source that records no frames.
@@ -206,6 +209,9 @@ func (s *Source) decodeRegisters(raw []byte, regs *amd64.Registers) {
 	if shape.Registers&amd64.Bases != 0 {
 		regs.OrigRAX = ^uint64(0) // a probe never runs inside a system call
 		regs.FSBase, regs.GSBase = le.Uint64(raw[shape.BasesAt:]), le.Uint64(raw[shape.BasesAt+8:])
+		if int64(regs.FSBase) == UnknownBase {
+			regs.Has &^= amd64.Bases
+		}
 	}
 	if shape.Registers&amd64.Legacy != 0 {
 		_, size := amd64.Host().XSaveRequest(shape.Registers)

@@ -38,7 +38,8 @@ func (b *Buffer) NewWriter(n, tid int) Writer {
 	// An owner that was killed between a commit and moving its cursor left the two apart.
 	if chunk, ok := w.chunk(); ok {
 		used, _ := b.committed(chunk)
-		b.word(w.offset + WriterCursor).Store(b.Base + uint64(b.chunk(chunk)+used))
+		start := b.Base + uint64(b.chunk(chunk))
+		w.setChunk(b.descriptor(chunk), start+uint64(used), start+uint64(b.ChunkSize))
 	} else {
 		w.setChunk(b.ScratchDescriptor, 0, 0)
 	}
@@ -83,11 +84,16 @@ type Stamp struct {
 // Record counts an admitted hit and writes its frame.
 func (w Writer) Record(p *Policy, stamp Stamp, regs *amd64.Registers, data []Datum) {
 	b := w.b
-	defer b.word(CounterOffset(p.Source, Hits)).Add(1)
 	shape := &b.Sources()[p.Source].Shape
 	if shape.Size == 0 {
+		w.countHit(p.Source)
 		return
 	}
+	if b.Streaming {
+		b.word(w.offset + WriterBusy).Store(1)
+		defer b.word(w.offset + WriterBusy).Store(0)
+	}
+	defer w.countHit(p.Source)
 	raw, full := w.reserve(shape.Size)
 	if raw == nil {
 		b.word(CounterOffset(p.Source, Drops)).Add(1)
@@ -102,6 +108,14 @@ func (w Writer) Record(p *Policy, stamp Stamp, regs *amd64.Registers, data []Dat
 	le.PutUint16(raw[FrameSource:], uint16(p.Source))
 	shape.encode(raw, regs, data)
 	w.commit(shape.Size)
+}
+
+func (w Writer) countHit(source int) {
+	if source < WriterSources {
+		w.b.word(w.offset + WriterHits + 8*source).Add(1)
+	} else {
+		w.b.word(CounterOffset(source, Hits)).Add(1)
+	}
 }
 
 // Tight reports whether a writer should give its chunk up after each frame of that size when
@@ -119,11 +133,13 @@ func (w Writer) setChunk(descriptor int, cursor, limit uint64) {
 	w.b.word(w.offset + WriterLimit).Store(limit)
 }
 
+// release forgets the writer's chunk before another can take it.
 func (w Writer) release() {
-	if chunk, ok := w.chunk(); ok {
+	chunk, ok := w.chunk()
+	w.setChunk(w.b.ScratchDescriptor, 0, 0)
+	if ok {
 		w.b.half(w.b.descriptor(chunk) + ChunkState).Store(uint32(w.b.Released))
 	}
-	w.setChunk(w.b.ScratchDescriptor, 0, 0)
 }
 
 // reserve returns room for a frame, or nil and whether the buffer is full for good.
@@ -135,9 +151,14 @@ func (w Writer) reserve(size int) (raw []byte, full bool) {
 		}
 	}
 	w.release()
+	spent := func(ticket uint64) bool { return ticket >= uint64(b.Chunks) && b.half(WrapOffset).Load() == 0 }
 	for range b.Attempts {
+		// Looking first keeps the writers of a full buffer off each other's cache line.
+		if spent(b.word(TicketOffset).Load()) {
+			return nil, true
+		}
 		ticket := b.word(TicketOffset).Add(1) - 1
-		if ticket >= uint64(b.Chunks) && b.half(WrapOffset).Load() == 0 {
+		if spent(ticket) {
 			return nil, true
 		}
 		chunk := int(ticket % uint64(b.Chunks))
