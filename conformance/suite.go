@@ -19,7 +19,7 @@ const (
 	// fileLimit only turns a hang into a failure.
 	fileLimit = 10 * time.Minute
 	// Each worker counts up through ports of its own, below those that Linux hands out.
-	firstPort, portsPerWorker = 12000, 500
+	portShift, portsPerWorker = 10000, 500
 )
 
 // suite is GDB's test suite, unpacked.
@@ -77,8 +77,11 @@ unset_board_info gdb_server_prog
 set_board_info gdb_server_prog {%s}
 set_board_info sockethost 127.0.0.1:
 set_board_info in_proc_agent %s
-set ::portnum %d
-`, s.server, agent, firstPort+worker*portsPerWorker)
+proc worker_port {port} { expr {$port + %d} }
+proc worker_address {host port} { return $host[worker_port $port] }
+set_board_info gdbserver,get_comm_port worker_port
+set_board_info gdb,get_remote_address worker_address
+`, s.server, agent, portShift+worker*portsPerWorker)
 }
 
 func (s *suite) site(folder string) string {

@@ -1,0 +1,144 @@
+package gdbtests
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/tpserver/tpserver/internal/gdbtest"
+)
+
+func TestWatchpointsAndHardwareBreakpoints(t *testing.T) {
+	_, g := debugIn(t, "")
+	require.Contains(t, g.Do("hbreak work if n == 3\ncontinue"), "work (n=3)")
+	require.Contains(t, g.Do("delete\nwatch total\ncontinue"), "Old value = 3\nNew value = 6")
+	require.Contains(t, g.Do("delete\nrwatch total\ncontinue"), "Value = 6")
+}
+
+func TestConditionsAndDprintfRunOnTheTarget(t *testing.T) {
+	server, g := debugIn(t, "")
+	g.Do("set breakpoint condition-evaluation target\nset dprintf-style agent\nbreak work if n == 8\n" +
+		`dprintf done,"%s %ld\n", greeting, total`)
+	out := g.Do("set debug remote 1\ncontinue\nset debug remote 0")
+	require.Contains(t, out, "n=8")
+	require.Less(t, strings.Count(out, "Packet received: T05"), 8, "the hits before it were not reported")
+	require.Contains(t, g.Do("continue"), "exited normally")
+	server.Expect("hello 45\n")
+}
+
+func TestCallsSignalsAndSystemCalls(t *testing.T) {
+	_, g := debugIn(t, "signal")
+	require.Contains(t, g.Do("continue"), "SIGUSR1")
+	require.EqualValues(t, 10, g.Int("$_siginfo.si_signo"))
+	require.EqualValues(t, 90, g.Int("twice(total)"))
+	g.Do("break done\ncontinue")
+	require.EqualValues(t, 10, g.Int("caught"))
+	require.Contains(t, g.Do("catch syscall write\ncontinue"), "call to syscall write")
+	require.Contains(t, g.Do("continue"), "returned from syscall write")
+}
+
+func TestEachThreadHasItsOwnVariable(t *testing.T) {
+	_, g := debugIn(t, "thread")
+	g.Do("break done\ncontinue")
+	require.EqualValues(t, 6, g.Int("own"))
+	g.Do("thread 1")
+	require.EqualValues(t, 5, g.Int("own"))
+}
+
+func TestForksAreReportedAndNotTraced(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"fork", "vfork"} {
+		t.Run(mode, func(t *testing.T) {
+			server, g := debugIn(t, mode)
+			require.Contains(t, g.Do(traceWork+"catch "+mode+"\ncontinue"), mode+"ed process")
+			g.Do("break done\ncontinue\ntstop")
+			server.Expect("child status 0x700")
+			require.Equal(t, 11, g.Status().Frames)
+			g.Do("tfind 10")
+			require.EqualValues(t, 10, g.Int("n"))
+		})
+		t.Run(mode+" followed", func(t *testing.T) {
+			server, g := debugIn(t, mode, "set follow-fork-mode child")
+			require.Contains(t, g.Do("break work if n == 100\ncontinue"), "work (n=100)")
+			require.Contains(t, g.Do("continue"), "exited with code 07")
+			server.Expect("child status 0x700")
+		})
+	}
+}
+
+func TestExecIsFollowed(t *testing.T) {
+	_, g := debugIn(t, "exec")
+	out := g.Do("break done\ncontinue")
+	require.Contains(t, out, "is executing new program")
+	require.EqualValues(t, 45, g.Int("total"))
+}
+
+func TestExtendedModeRunsAttachesAndExits(t *testing.T) {
+	t.Parallel()
+	program, dir := debuggee(t), gdbtest.TempDir(t)
+	server := gdbtest.Serve(t, "--multi", gdbtest.AnyPort)
+	g := gdbtest.StartGDB(t, program)
+	g.Do("target extended-remote " + server.Addr + "\nset remote exec-file ./no-such-program")
+	g.Fail("run")
+	server.Expect("tpserver: .*no-such-program")
+
+	g.Do(fmt.Sprintf("set remote exec-file %s\nset cwd %s\nset environment MOOD=calm\nrun describe 'a b' '' '$HOME'", program, dir))
+	server.Expect(`in ` + dir + ` with calm: \[a b\] \[\] \[\$HOME\]`)
+
+	place := func() int64 {
+		g.Do("starti")
+		return g.Int("$sp")
+	}
+	require.Equal(t, place(), place())
+	g.Do("set disable-randomization off")
+	require.NotEqual(t, place(), place())
+	runToDone(t, g)
+
+	other := gdbtest.Start(t, program, "lines")
+	other.Send("5")
+	other.Expect("worked 5")
+	g.Do(fmt.Sprint("kill\nattach ", other.PID))
+	require.EqualValues(t, 50, g.Int("total"))
+	g.Do("detach\nmonitor exit")
+	require.Zero(t, server.Wait())
+	other.Send("6")
+	other.Expect("worked 6")
+}
+
+func TestLibrariesAreReadFromTheServer(t *testing.T) {
+	_, g := debugIn(t, "", "set sysroot target:")
+	require.Regexp(t, `Yes.*target:/.*libc\.so`, g.Do("break main\ncontinue\ninfo sharedlibrary"))
+	require.NotContains(t, g.Do("compare-sections .text"), "MIS-MATCHED")
+	require.Contains(t, g.Do(`find &greeting, +6, "llo"`), "<greeting+2>")
+
+	copied := filepath.Join(t.TempDir(), "copy")
+	g.Do(fmt.Sprint("remote put ", debuggee(t), " ", copied))
+	want, err := os.ReadFile(debuggee(t))
+	require.NoError(t, err)
+	got, err := os.ReadFile(copied)
+	require.NoError(t, err)
+	require.Equal(t, want, got)
+}
+
+func TestPacketsOfNewerGDBs(t *testing.T) {
+	t.Parallel()
+	server := gdbtest.Launch(t, debuggee(t))
+	c := server.Dial()
+	features := c.Request("qSupported:multiprocess+;swbreak+;memory-tagging+;error-message+;QThreadOptions+;xmlRegisters=i386")
+	require.Contains(t, features, "binary-upload+")
+	require.Contains(t, features, "error-message+")
+
+	var pid int
+	_, err := fmt.Sscanf(c.Request("qC"), "QCp%x.", &pid)
+	require.NoError(t, err)
+	start := gdbtest.Mappings(t, pid)[0].Start
+	require.Equal(t, "b\x7fELF", c.Request(fmt.Sprintf("x%x,4", start)))
+	require.Regexp(t, `^E\.\w`, c.Request("x0,4"))
+	require.Regexp(t, "^F40;", c.Request(fmt.Sprintf("vFile:stat:%x", debuggee(t))))
+	require.Regexp(t, "^F40;", c.Request(fmt.Sprintf("vFile:lstat:%x", debuggee(t))))
+	require.Empty(t, c.Request(fmt.Sprintf("qIsAddressTagged:%x", start)))
+}
