@@ -3,6 +3,7 @@ package tracepoint
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/tpserver/tpserver/agentexpr"
 	"github.com/tpserver/tpserver/internal/amd64"
@@ -10,6 +11,17 @@ import (
 	"github.com/tpserver/tpserver/internal/tracedef"
 	"github.com/tpserver/tpserver/target"
 )
+
+func (r *run) prepareAll() ([]*placement, error) {
+	placements := make([]*placement, len(r.defs.locations))
+	for i, l := range r.defs.locations {
+		var err error
+		if placements[i], err = r.prepare(l); err != nil {
+			return nil, err
+		}
+	}
+	return placements, nil
+}
 
 // prepare locates and compiles a location. It changes nothing.
 func (r *run) prepare(l *location) (*placement, error) {
@@ -22,8 +34,7 @@ func (r *run) prepare(l *location) (*placement, error) {
 
 func (r *run) compile(p *placement) error {
 	l := &p.compiled
-	hit := agentexpr.Definition{Condition: l.Condition, Actions: l.Actions, Sources: l.Sources, Variables: r.bindings}
-	step := agentexpr.Definition{Actions: l.StepActions, Sources: l.Sources, Variables: r.bindings}
+	hit, step := r.split(l)
 	uses, err := agentexpr.Uses(hit)
 	if err != nil {
 		return err
@@ -32,7 +43,7 @@ func (r *run) compile(p *placement) error {
 	if err != nil {
 		return err
 	}
-	p.switches = uses[ir.Enable] || uses[ir.Disable] || stepUses[ir.Enable] || stepUses[ir.Disable]
+	p.switches = switchesAny(uses) || switchesAny(stepUses)
 
 	request := target.Request{Addr: l.Addr, Return: uses[ir.Return], Stepping: l.StepCount > 0}
 	if w, bound := r.watches[l.Number]; bound {
@@ -41,7 +52,7 @@ func (r *run) compile(p *placement) error {
 	if err := checkRequest(l, request, uses, stepUses); err != nil {
 		return err
 	}
-	if request.Watch != nil && r.defs.byNumber[l.Number][0] != p.location {
+	if request.Watch != nil && r.watcher(l.Number) != p.location {
 		return nil // one write is one hit, however many locations the tracepoint has
 	}
 	sites, err := r.tracer.Locate(request)
@@ -55,12 +66,7 @@ func (r *run) compile(p *placement) error {
 		}
 	}
 	for _, site := range sites {
-		here := hit
-		here.PC = site.PC
-		if m := site.Marker; m != nil {
-			here.AtMarker, here.MarkerArgs, here.EventSize = true, m.Args, m.EventSize
-		}
-		program, err := r.program(here)
+		program, err := r.program(atSite(hit, site))
 		if err != nil {
 			return err
 		}
@@ -70,6 +76,27 @@ func (r *run) compile(p *placement) error {
 	}
 	return nil
 }
+
+// watcher returns the location that stands for a tracepoint that is bound to a watch.
+func (r *run) watcher(number int) *location {
+	list := r.defs.byNumber[number]
+	return list[max(0, slices.IndexFunc(list, func(l *location) bool { return !l.retired }))]
+}
+
+// split returns what a location does in a hit, and in each step after it.
+func (r *run) split(l *tracedef.Location) (hit, step agentexpr.Definition) {
+	return agentexpr.Definition{Condition: l.Condition, Actions: l.Actions, Sources: l.Sources, Variables: r.bindings},
+		agentexpr.Definition{Actions: l.StepActions, Sources: l.Sources, Variables: r.bindings}
+}
+
+func atSite(d agentexpr.Definition, site target.Site) agentexpr.Definition {
+	if d.PC = site.PC; site.Marker != nil {
+		d.AtMarker, d.MarkerArgs, d.EventSize = true, site.Marker.Args, site.Marker.EventSize
+	}
+	return d
+}
+
+func switchesAny(uses map[ir.VariableKind]bool) bool { return uses[ir.Enable] || uses[ir.Disable] }
 
 // checkRequest refuses special variables that mean nothing where the tracepoint fires.
 func checkRequest(l *tracedef.Location, request target.Request, uses, stepUses map[ir.VariableKind]bool) error {

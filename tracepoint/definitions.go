@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tpserver/tpserver/frames"
+	"github.com/tpserver/tpserver/internal/plan"
 	"github.com/tpserver/tpserver/internal/tracedef"
 )
 
@@ -26,7 +27,9 @@ type location struct {
 	tracedef.Location
 	// incomplete says that more actions are to come, and stepping that they are for while-stepping.
 	incomplete, stepping bool
-	bytes                int
+	// retired says that it came from a plan, and that a file which it needs has been unloaded.
+	retired bool
+	bytes   int
 }
 
 func (l *location) id() locationID { return locationID{l.Number, l.Addr} }
@@ -40,7 +43,9 @@ type definitions struct {
 	byID      map[locationID]*location
 	byNumber  map[int][]*location
 	variables []tracedef.Variable
-	// awaited has the numbers of a plan, whose locations may be in libraries that load later.
+	// planned has a plan's locations as last resolved. They may be in libraries that load
+	// later, so awaited has the plan's tracepoints, and whether each is enabled.
+	planned  []plan.Resolved
 	awaited  map[int]bool
 	readOnly []Range
 	bytes    int
@@ -236,7 +241,7 @@ func (d *definitions) charge(l *location, bytes int) error {
 
 // enabled reports whether any location of a tracepoint is enabled.
 func (d *definitions) enabled(number int) bool {
-	return slices.ContainsFunc(d.byNumber[number], func(l *location) bool { return l.Enabled })
+	return d.awaited[number] || slices.ContainsFunc(d.byNumber[number], func(l *location) bool { return l.Enabled })
 }
 
 func actionBytes(actions []tracedef.Action) (bytes int) {
@@ -256,4 +261,7 @@ func sameHit(a, b tracedef.Location) bool {
 }
 
 // has reports whether a tracepoint has a location, or is sure to get one.
-func (d *definitions) has(number int) bool { return len(d.byNumber[number]) > 0 || d.awaited[number] }
+func (d *definitions) has(number int) bool {
+	_, awaited := d.awaited[number]
+	return awaited || len(d.byNumber[number]) > 0
+}

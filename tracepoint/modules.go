@@ -30,17 +30,20 @@ func sameModule(a, b target.Module) bool {
 	return a.Start == b.Start && a.BuildID == b.BuildID && a.Path == b.Path
 }
 
-// survey adds what is loaded now. A process that has gone has nothing to add.
+// survey puts what is loaded now at the end. A process that has gone has nothing to add.
 func (ms *modules) survey() {
 	loaded, _ := ms.target.Modules(ms.pid)
 	if main := slices.IndexFunc(loaded, func(m target.Module) bool { return m.Main }); main >= 0 && ms.replacedBy(loaded[main]) {
 		return
 	}
 	for _, m := range loaded {
-		if !slices.ContainsFunc(ms.seen, func(old *module) bool { return sameModule(old.Module, m) }) {
-			file, _ := os.Open(m.File) // without one, its constants are unavailable
-			ms.seen = append(ms.seen, &module{Module: m, file: file})
+		if i := slices.IndexFunc(ms.seen, func(old *module) bool { return sameModule(old.Module, m) }); i >= 0 {
+			known := ms.seen[i]
+			ms.seen = append(slices.Delete(ms.seen, i, i+1), known)
+			continue
 		}
+		file, _ := os.Open(m.File) // without one, its constants are unavailable
+		ms.seen = append(ms.seen, &module{Module: m, file: file})
 	}
 }
 

@@ -59,9 +59,10 @@ func (e *Experiment) Commands() []Command {
 		command("disassemble", "N", "Show the code generated for tracepoint N", ofRun((*run).showCode)),
 		command("frame", "", "Show the selected frame's time, thread and CPU", ofRun((*run).showFrame)),
 		command("agg", "[NAME]", "Show the $agg_ aggregations, with histograms", ofRun((*run).showAggregations)),
-		command("per-cpu", "", "Show each CPU's value of the $p_ variables", ofRun((*run).showPerCPU)),
+		command("variables", "", "Show the global variables, and each CPU's value of the $p_ ones", ofRun((*run).showVariables)),
 		command("watch", "[N SYMBOL | N ADDRESS LENGTH | N off]", "Make tracepoint N fire after each write to a variable",
 			func(w io.Writer, pid int, args string) error { return e.monitorWatch(w, pid, strings.Fields(args)) }),
+		command("save-plan", "FILE", "Store the tracepoints on the server's machine, for tpserver record", e.savePlan),
 	}
 }
 
@@ -173,21 +174,32 @@ func (r *run) showFrame(w io.Writer, _ string) error {
 	return nil
 }
 
-func (r *run) showPerCPU(w io.Writer, _ string) error {
-	variables := r.bindings.ofKind(ir.PerCPU)
-	if len(variables) == 0 {
-		return errors.New("the last run has no per-CPU variable; declare one with \"tvariable $p_NAME\"")
+// showVariables is the one way to see a per-CPU variable, for which GDB has room for one value only.
+func (r *run) showVariables(w io.Writer, _ string) error {
+	globals, perCPU := r.bindings.ofKind(ir.Global), r.bindings.ofKind(ir.PerCPU)
+	if len(globals)+len(perCPU) == 0 {
+		return errors.New("the last run has no global or per-CPU variable; declare one with tvariable before tstart")
 	}
-	rows := []string{"Variable\tCPU\tValue"}
-	for _, v := range variables {
-		// The buffer has room for CPUs that do not exist, so untouched ones are left out.
+	for _, v := range slices.Concat(globals, perCPU) {
+		var total int64
+		var parts []string
 		for cpu, offset := range cells(r.buffer, v.Variable) {
-			if value := int64(r.buffer.Word(offset).Load()); value != v.Initial {
-				rows = append(rows, fmt.Sprintf("$%s\t%d\t%d", v.Name, cpu, value))
+			// The buffer has room for CPUs that do not exist, so untouched ones are left out.
+			value := int64(r.buffer.Word(offset).Load())
+			if v.Kind == ir.Global || value != v.Initial {
+				total, parts = total+value, append(parts, fmt.Sprintf("%d on CPU %d", value, cpu))
 			}
 		}
-		rows = append(rows, fmt.Sprintf("$%s\tothers\t%d", v.Name, v.Initial))
+		switch {
+		case v.Kind == ir.Global:
+			fmt.Fprintf(w, "$%s = %d\n", v.Name, total)
+		case len(parts) == 0:
+			fmt.Fprintf(w, "$%s = %d on every CPU\n", v.Name, v.Initial)
+		case v.Initial == 0:
+			fmt.Fprintf(w, "$%s = %s; sum %d\n", v.Name, strings.Join(parts, ", "), total)
+		default:
+			fmt.Fprintf(w, "$%s = %s, %d on any other\n", v.Name, strings.Join(parts, ", "), v.Initial)
+		}
 	}
-	table(w, rows)
 	return nil
 }

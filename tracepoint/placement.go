@@ -55,7 +55,8 @@ func (r *run) place(placements []*placement) error {
 	var wanted []*probe
 	for _, p := range placements {
 		number := p.compiled.Number
-		if _, seen := r.passSources[number]; !seen && !r.defs.awaited[number] {
+		_, seen := r.passSources[number]
+		if _, awaited := r.defs.awaited[number]; !seen && !awaited {
 			r.buffer.Switch(uint64(number), r.defs.enabled(number))
 		}
 		for _, probe := range p.probes {
@@ -147,7 +148,7 @@ func (r *run) unplant(probes []*probe) error {
 // a library loads, and an unchanged probe stays as it is so that it misses no hit.
 func (r *run) add(l *location) error {
 	old := r.placements[l.id()]
-	if old != nil && sameHit(old.compiled, l.Location) && !slices.ContainsFunc(old.probes, r.gone) {
+	if old != nil && len(old.probes) > 0 && sameHit(old.compiled, l.Location) && !slices.ContainsFunc(old.probes, r.gone) {
 		if old.compiled.Enabled == l.Enabled {
 			return nil
 		}

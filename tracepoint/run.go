@@ -20,6 +20,8 @@ const (
 	pollsPerSurvey = 10
 )
 
+var errRunning = errors.New("a trace run is going on; use tstop first")
+
 // ending says why a run ended.
 type ending struct {
 	reason     tracedef.StopReason
@@ -67,7 +69,7 @@ func (r *run) active() bool { return r.stopped.IsZero() }
 
 func (e *Experiment) start(pid int) error {
 	if e.running() {
-		return errors.New("a trace run is going on; use tstop first")
+		return errRunning
 	}
 	r, err := e.newRun(pid)
 	if err != nil {
@@ -105,26 +107,29 @@ func (e *Experiment) begin(r *run) error {
 	config := frames.Config{
 		Size: e.bufferSize(), Aggregations: len(r.bindings.ofKind(ir.Aggregation)), Streaming: e.options.Output != "",
 	}
-	placements := make([]*placement, len(r.defs.locations))
-	for i, l := range r.defs.locations {
-		p, err := r.prepare(l)
-		if err != nil {
-			return err
-		}
-		placements[i], r.switches = p, r.switches || p.switches
-		config.LargestFrame = max(config.LargestFrame, p.largestFrame())
+	placements, err := r.prepareAll()
+	if err != nil {
+		return err
+	}
+	if config.LargestFrame, r.switches, err = r.foresee(); err != nil {
+		return err
+	}
+	for _, p := range placements {
+		config.LargestFrame, r.switches = max(config.LargestFrame, p.largestFrame()), r.switches || p.switches
 	}
 	if err := errors.Join(e.checkMemory(config.Size), e.checkOutput(config)); err != nil {
 		return err
 	}
 	e.report(e.discard())
 
-	var err error
 	if r.live, err = r.tracer.Begin(target.RunOptions{Buffer: config, Switches: r.switches, Notify: e.messages.post}); err != nil {
 		return err
 	}
 	r.buffer = r.live.Buffer()
 	r.buffer.SetCircular(e.circular)
+	for number, enabled := range r.defs.awaited {
+		r.buffer.Switch(uint64(number), enabled)
+	}
 	for _, v := range r.bindings {
 		for _, offset := range cells(r.buffer, v.Variable) {
 			r.buffer.Word(offset).Store(uint64(v.Initial))

@@ -13,10 +13,27 @@ type tally struct {
 	// wanted counts the hits and steps that record a frame, whether or not it found room.
 	wanted, dropped uint64
 	// held counts the frames in the buffer, which take that many bytes, or else those in files.
-	held, bytes uint64
-	faults      uint64
+	held, bytes  uint64
+	hits, faults uint64
 	// file is where the frames go, if they are streamed.
 	file string
+}
+
+// Counts is the progress of a run.
+type Counts struct {
+	// Hits also counts those that record no frame.
+	Hits, Frames, Dropped, Faults uint64
+}
+
+// Counts returns those of the current or last run.
+func (e *Experiment) Counts() Counts {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.run == nil {
+		return Counts{}
+	}
+	t := e.run.tally()
+	return Counts{Hits: t.hits, Frames: t.held, Dropped: t.dropped, Faults: t.faults}
 }
 
 func (r *run) tally() tally {
@@ -24,9 +41,13 @@ func (r *run) tally() tally {
 	t.held, t.bytes = r.buffer.Usage()
 	for id, source := range r.buffer.Sources() {
 		t.faults += r.buffer.Count(id, frames.Faults)
+		hits := r.buffer.Count(id, frames.Hits)
+		if !source.Step {
+			t.hits += hits
+		}
 		if source.Shape.Size != 0 {
 			t.dropped += r.buffer.Count(id, frames.Drops)
-			t.wanted += r.buffer.Count(id, frames.Hits)
+			t.wanted += hits
 		}
 	}
 	if r.stream != nil {

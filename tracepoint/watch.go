@@ -115,13 +115,17 @@ func (e *Experiment) resolveWatch(pid int, binding watch) (target.Watch, error) 
 			w.Length = object.Length
 		}
 	}
+	return w, checkWatch(w)
+}
+
+func checkWatch(w target.Watch) error {
 	if !slices.Contains([]int{1, 2, 4, 8}, w.Length) {
-		return w, fmt.Errorf("the processor cannot watch %d bytes; give a length of 1, 2, 4 or 8", w.Length)
+		return fmt.Errorf("the processor cannot watch %d bytes; give a length of 1, 2, 4 or 8", w.Length)
 	}
 	if w.Addr%uint64(w.Length) != 0 {
-		return w, fmt.Errorf("%#x is not a multiple of %d, as the processor requires; watch fewer bytes", w.Addr, w.Length)
+		return fmt.Errorf("%#x is not a multiple of %d, as the processor requires; watch fewer bytes", w.Addr, w.Length)
 	}
-	return w, nil
+	return nil
 }
 
 // findObject looks a variable up as the loader would: in the program first, then in its libraries.

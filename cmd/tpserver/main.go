@@ -20,8 +20,9 @@ const (
 
 // subcommands take the arguments after their name, and return the exit status.
 var subcommands = map[string]func(args []string) int{
-	"check": checkMain,
-	"dump":  dumpMain,
+	"check":  checkMain,
+	"record": recordMain,
+	"dump":   dumpMain,
 }
 
 func main() {
