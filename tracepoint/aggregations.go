@@ -28,20 +28,25 @@ func (r *run) showAggregations(w io.Writer, name string) error {
 			return fmt.Errorf("the last run has no aggregation %s; \"monitor agg\" shows all", name)
 		}
 	}
+	if r.active() {
+		r.modules.survey()
+	}
+	symbol := r.modules.namer()
 	for _, v := range list {
 		groups, overflow := r.buffer.Groups(v.Slot)
-		writeAggregation(w, v.Name, groups, overflow)
+		writeAggregation(w, v.Name, groups, overflow, symbol)
 	}
 	return nil
 }
 
-func writeAggregation(w io.Writer, name string, groups []frames.Group, overflow uint64) {
+func writeAggregation(w io.Writer, name string, groups []frames.Group, overflow uint64, symbol func(uint64) string) {
 	if len(groups) == 0 {
 		fmt.Fprintf(w, "$%s: no samples\n", name)
 	}
 	for i := range groups {
 		g := &groups[i]
-		fmt.Fprintf(w, "$%s[%s]: count %d, sum %d, min %d, mean %s, max %d\n", name, groupName(g.Key), g.Count, g.Sum, g.Min, mean(g), g.Max)
+		fmt.Fprintf(w, "$%s[%s]: count %d, sum %d, min %d, mean %s, max %d\n",
+			name, groupName(g.Key, symbol), g.Count, g.Sum, g.Min, mean(g), g.Max)
 		writeHistogram(w, g)
 	}
 	if overflow > 0 {
@@ -49,13 +54,16 @@ func writeAggregation(w io.Writer, name string, groups []frames.Group, overflow 
 	}
 }
 
-// groupName spells keys that may be addresses in hex, ready for "info symbol". Process IDs lie
+// groupName spells keys that may be addresses in hex, with their symbol. Process IDs lie
 // below the lowest address of a program, and error numbers above the highest.
-func groupName(key int64) string {
-	if key < -4095 || key >= 0x400000 {
-		return fmt.Sprintf("%#x", uint64(key))
+func groupName(key int64, symbol func(uint64) string) string {
+	if -4095 <= key && key < 0x400000 {
+		return strconv.FormatInt(key, 10)
 	}
-	return strconv.FormatInt(key, 10)
+	if name := symbol(uint64(key)); name != "" {
+		return fmt.Sprintf("%#x <%s>", uint64(key), name)
+	}
+	return fmt.Sprintf("%#x", uint64(key))
 }
 
 // mean has up to two decimals. The sum wraps at 64 bits, which can only have happened if the

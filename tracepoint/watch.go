@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"slices"
 	"strconv"
 
@@ -152,15 +153,10 @@ func (e *Experiment) findObject(pid int, name string) (target.Watch, error) {
 }
 
 func objects(path, name string) []elf.Symbol {
-	f, err := elf.Open(path)
+	file, err := os.Open(path)
 	if err != nil {
 		return nil
 	}
-	defer f.Close()
-	// Either table may be missing.
-	static, _ := f.Symbols()
-	dynamic, _ := f.DynamicSymbols()
-	return slices.DeleteFunc(append(static, dynamic...), func(s elf.Symbol) bool {
-		return s.Name != name || s.Section == elf.SHN_UNDEF || elf.ST_TYPE(s.Info) != elf.STT_OBJECT
-	})
+	defer file.Close()
+	return slices.DeleteFunc(symbols(file), func(s elf.Symbol) bool { return s.Name != name || elf.ST_TYPE(s.Info) != elf.STT_OBJECT })
 }
