@@ -97,7 +97,7 @@ func recordMain(args []string) int {
 	case err != nil:
 		return misuse("tpserver record", err)
 	case o.help:
-		fmt.Print(recordUsage, flags.FlagUsagesWrapped(100))
+		fmt.Print(recordUsage, flagHelp(flags))
 		return 0
 	}
 	status, err := o.record()
