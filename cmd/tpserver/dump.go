@@ -36,20 +36,17 @@ func dumpMain(args []string) int {
 		fmt.Print(dumpUsage, flags.FlagUsages())
 		return 0
 	} else if err != nil {
-		fmt.Fprintf(os.Stderr, "tpserver: %v; see tpserver dump --help\n", err)
-		return 2
+		return misuse("tpserver dump", err)
 	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends a write that is blocked
 	if err := dump.Run(ctx, o, os.Stdout, os.Stderr); err != nil {
-		fmt.Fprintf(os.Stderr, "tpserver: %v\n", err)
-		return 1
+		return fail(err)
 	}
 	if ctx.Err() != nil && !o.Follow {
-		fmt.Fprintln(os.Stderr, "tpserver: interrupted before the last frame")
-		return 1
+		return fail(errors.New("interrupted before the last frame"))
 	}
 	return 0
 }

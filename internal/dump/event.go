@@ -21,7 +21,10 @@ type event struct {
 	// number is the one that tfind takes in the same file.
 	number int
 	values []value
+	// callers starts with that of the frame's own function.
+	callers []caller
 
+	symbols  *symbols
 	snapshot debuginfo.Snapshot
 }
 
@@ -29,6 +32,12 @@ type event struct {
 type value struct {
 	debuginfo.Value
 	name, typeName string
+}
+
+// caller is a return address, and the call that precedes it.
+type caller struct {
+	pc uint64
+	*debuginfo.Scope
 }
 
 // elapsed is the time since the run's start, in nanoseconds.
@@ -48,6 +57,20 @@ func (e *event) register(n int) uint64 {
 	return le.Uint64(word[:])
 }
 
+// eachValue yields the values, and then the globals in the memory that those left unread.
+func (e *event) eachValue(yield func(int, *value) bool) {
+	for i, known := 0, len(e.values); ; i++ {
+		if i == known {
+			for m := range e.rawMemory {
+				e.symbols.globals(e.header, &e.snapshot, m, e.add)
+			}
+		}
+		if i == len(e.values) || !yield(i, &e.values[i]) {
+			return
+		}
+	}
+}
+
 // rawMemory yields the blocks that the values may not account for. A value marks the blocks
 // that it reads, so the values are to be printed first.
 func (e *event) rawMemory(yield func(frames.Memory) bool) {
@@ -65,16 +88,16 @@ type siteKey struct {
 
 // resolver makes events of the frames of one file.
 type resolver struct {
-	symbols *symbols
-	event   event
+	event event
 	// defined measures the header that sites and names were made from. It only ever grows.
 	defined [3]int
 	sites   map[siteKey]*site
+	calls   map[uint64]*debuginfo.Scope
 	names   map[int]string
 }
 
 func newResolver(symbols *symbols) *resolver {
-	return &resolver{symbols: symbols, event: event{number: -1}}
+	return &resolver{event: event{number: -1, symbols: symbols}}
 }
 
 func (r *resolver) resolve(h *tracefile.Header, f *tracefile.Frame) *event {
@@ -93,12 +116,24 @@ func (r *resolver) resolve(h *tracefile.Header, f *tracefile.Frame) *event {
 		}
 		e.add(name, e.snapshot.StateVariable(v.Number))
 	}
-	if e.site.unclear {
-		for _, m := range f.Memory {
-			r.symbols.globals(h, &e.snapshot, m, e.add)
-		}
+	if e.callers = e.callers[:0]; e.site.backtrace {
+		r.unwind(e)
 	}
 	return e
+}
+
+func (r *resolver) unwind(e *event) {
+	for u, scope := e.snapshot.Unwinder(), e.site.Scope; ; {
+		pc, ok := u.Step(scope)
+		if !ok {
+			return
+		}
+		if scope = r.calls[pc]; scope == nil {
+			scope = e.symbols.scope(e.header, pc-1, debuginfo.Spot{})
+			r.calls[pc] = scope
+		}
+		e.callers = append(e.callers, caller{pc, scope})
+	}
 }
 
 func (e *event) add(name string, v debuginfo.Value) {
@@ -109,8 +144,9 @@ func (e *event) add(name string, v debuginfo.Value) {
 
 func (r *resolver) site(h *tracefile.Header, f *tracefile.Frame) *site {
 	defined := [3]int{len(h.Locations), len(h.Modules), len(h.Variables)}
-	if r.sites == nil || defined != r.defined || len(r.sites) > maxSites {
-		r.defined, r.sites, r.names = defined, map[siteKey]*site{}, map[int]string{}
+	if r.sites == nil || defined != r.defined || len(r.sites)+len(r.calls) > maxSites {
+		r.defined, r.names = defined, map[int]string{}
+		r.sites, r.calls = map[siteKey]*site{}, map[uint64]*debuginfo.Scope{}
 		for _, v := range h.Variables {
 			r.names[v.Number] = "$" + v.Name
 		}
@@ -118,7 +154,7 @@ func (r *resolver) site(h *tracefile.Header, f *tracefile.Frame) *site {
 	key := siteKey{f.Tracepoint, f.PC}
 	s := r.sites[key]
 	if s == nil {
-		s = newSite(h, r.symbols, f.Tracepoint, f.PC)
+		s = newSite(h, r.event.symbols, f.Tracepoint, f.PC)
 		r.sites[key] = s
 	}
 	return s

@@ -4,6 +4,7 @@ import (
 	"encoding/hex"
 	"strconv"
 
+	"github.com/tpserver/tpserver/internal/dump/debuginfo"
 	"github.com/tpserver/tpserver/internal/tracefile"
 )
 
@@ -50,18 +51,23 @@ func appendIdentity(dst []byte, e *event) []byte {
 	return appendNumber(dst, `,"tracepoint":`, e.Tracepoint)
 }
 
-func appendPlace(dst []byte, e *event) []byte {
-	if e.PC == 0 {
-		dst = append(dst, `,"pc":null`...)
+func appendCode(dst []byte, pc uint64, s *debuginfo.Scope) []byte {
+	if pc == 0 {
+		dst = append(dst, `"pc":null`...)
 	} else {
-		dst = append(appendAddress(append(dst, `,"pc":"`...), e.PC), '"')
+		dst = append(appendAddress(append(dst, `"pc":"`...), pc), '"')
 	}
-	if e.site.Function != "" {
-		dst = appendJSONString(append(dst, `,"function":`...), e.site.Function)
+	if s.Function != "" {
+		dst = appendJSONString(append(dst, `,"function":`...), s.Function)
 	}
-	if e.site.File != "" {
-		dst = appendNumber(appendJSONString(append(dst, `,"file":`...), e.site.File), `,"line":`, e.site.Line)
+	if s.File != "" {
+		dst = appendNumber(appendJSONString(append(dst, `,"file":`...), s.File), `,"line":`, s.Line)
 	}
+	return dst
+}
+
+func appendPlace(dst []byte, e *event) []byte {
+	dst = appendCode(append(dst, ','), e.PC, e.site.Scope)
 	if e.Return {
 		dst = append(dst, `,"return":true`...)
 	} else if e.site.step {
@@ -76,11 +82,13 @@ func appendContents(dst []byte, e *event) []byte {
 	if e.Dropped > 0 {
 		dst = n.integer(append(dst, `,"dropped":`...), e.Dropped, false)
 	}
-	if len(e.values) > 0 {
-		dst = append(dst, `,"values":`...)
-		for i := range e.values {
-			dst = n.append(appendKey(dst, i, e.values[i].name), e.values[i].Value)
+	for i, v := range e.eachValue {
+		if i == 0 {
+			dst = append(dst, `,"values":`...)
 		}
+		dst = n.append(appendKey(dst, i, v.name), v.Value)
+	}
+	if len(e.values) > 0 {
 		dst = append(dst, '}')
 	}
 	if e.Marker != nil {
@@ -93,7 +101,12 @@ func appendContents(dst []byte, e *event) []byte {
 		}
 		dst = append(dst, '}')
 	}
-	opening, closing := `,"memory":[`, ""
+	opening, closing := `,"callers":[{`, ""
+	for _, c := range e.callers {
+		dst = appendCode(append(dst, opening...), c.pc, c.Scope)
+		opening, closing = "},{", "}]"
+	}
+	dst, opening, closing = append(dst, closing...), `,"memory":[`, ""
 	for m := range e.rawMemory {
 		dst = appendAddress(append(append(dst, opening...), `{"address":"`...), m.Addr)
 		dst = append(hex.AppendEncode(append(dst, `","bytes":"`...), m.Data), `"}`...)

@@ -18,6 +18,8 @@ type site struct {
 	items []item
 	// registers says that the user asked for them all.
 	registers bool
+	// backtrace says that the frames hold a stack that can be unwound.
+	backtrace bool
 	// unclear says that the items may not account for all that a frame holds.
 	unclear bool
 }
@@ -69,8 +71,8 @@ func (s *site) collect(text string) {
 	case strings.HasPrefix(lower, "$loc"):
 		found, understood = s.Locals(), s.Line != 0
 	case lower == "$_sdata":
-	case text == "$bt":
-		understood = false
+	case text == "$bt" || lower == "$_ret":
+		s.backtrace, understood = s.CanUnwind(), s.CanUnwind()
 	default:
 		found, understood = s.Compile(text)
 	}

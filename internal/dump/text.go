@@ -5,6 +5,7 @@ import (
 	"path"
 	"strconv"
 
+	"github.com/tpserver/tpserver/internal/dump/debuginfo"
 	"github.com/tpserver/tpserver/internal/tracefile"
 )
 
@@ -22,13 +23,15 @@ func (*textFormat) end(dst []byte, _ *tracefile.Header) []byte  { return dst }
 
 func (t *textFormat) frame(dst []byte, e *event) []byte {
 	dst = appendHeading(dst, e)
-	for i := range e.values {
-		v := &e.values[i]
+	for _, v := range e.eachValue {
 		dst = t.append(append(appendPrintable(append(dst, indent...), v.name), " = "...), v.Value)
 		dst = append(appendPrintable(append(dst, " ("...), v.typeName), ')')
 	}
 	if e.Marker != nil {
 		dst = appendQuoted(append(dst, indent+"$_sdata = "...), e.Marker, false)
+	}
+	for _, c := range e.callers {
+		dst = appendSource(appendAddress(append(dst, indent+"from "...), c.pc), c.Scope)
 	}
 	for n, r := range e.registers() {
 		separator := "  "
@@ -67,11 +70,15 @@ func appendHeading(dst []byte, e *event) []byte {
 	} else if e.site.step {
 		dst = append(dst, " step"...)
 	}
-	if e.site.Function != "" {
-		dst = appendPrintable(append(dst, " in "...), e.site.Function)
+	return appendSource(dst, e.site.Scope)
+}
+
+func appendSource(dst []byte, s *debuginfo.Scope) []byte {
+	if s.Function != "" {
+		dst = appendPrintable(append(dst, " in "...), s.Function)
 	}
-	if e.site.File != "" {
-		dst = appendNumber(appendPrintable(append(dst, " at "...), path.Base(e.site.File)), ":", e.site.Line)
+	if s.File != "" {
+		dst = appendNumber(appendPrintable(append(dst, " at "...), path.Base(s.File)), ":", s.Line)
 	}
 	return dst
 }

@@ -18,8 +18,7 @@ func (p *Program) Globals(f *Snapshot, addr, size, bias uint64, visit func(name 
 		for ; i < len(globals) && globals[i].addr < addr-bias+size; i++ {
 			g := &globals[i]
 			if g.typ == nil {
-				e := p.entry(g.offset)
-				g.name, g.typ = nameOf(e), p.typeOf(e, 0)
+				g.name, g.typ = p.variableName(g.offset), p.typeOf(p.entry(g.offset), 0)
 			}
 			if i+1 == len(globals) || globals[i+1].addr != g.addr {
 				w.descend(g.name, f.at(g.typ, g.addr+bias), 0)

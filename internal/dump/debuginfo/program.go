@@ -42,8 +42,10 @@ type Program struct {
 	ranges    []unitRange
 	sections  map[string][]byte
 	types     map[dwarf.Offset]*Type
-	index     func() *index
-	fdes      func() []frame.FrameDescriptionEntries
+	// qualifiers has the entries that are in a namespace or a class, of the units walked so far.
+	qualifiers map[dwarf.Offset]string
+	index      func() *index
+	fdes       func() []frame.FrameDescriptionEntries
 }
 
 type unitRange struct {
@@ -57,16 +59,22 @@ func Open(path string) (p *Program, err error) {
 	if err != nil {
 		return nil, err
 	}
-	p = &Program{
-		Path: path, Movable: file.Type == elf.ET_DYN, files: []*elf.File{file},
-		sections: map[string][]byte{}, types: map[dwarf.Offset]*Type{}, objects: map[string]uint64{},
-	}
-	p.index, p.fdes = sync.OnceValue(p.readIndex), sync.OnceValue(p.readFDEs)
+	p = newProgram()
+	p.Path, p.Movable, p.files = path, file.Type == elf.ET_DYN, []*elf.File{file}
 	if !survive(p.load) {
 		p.Close()
 		return nil, fmt.Errorf("%s is damaged; rebuild it", path)
 	}
 	return p, nil
+}
+
+func newProgram() *Program {
+	p := &Program{
+		sections: map[string][]byte{}, objects: map[string]uint64{},
+		types: map[dwarf.Offset]*Type{}, qualifiers: map[dwarf.Offset]string{},
+	}
+	p.index, p.fdes = sync.OnceValue(p.readIndex), sync.OnceValue(p.readFDEs)
+	return p
 }
 
 // survive reports whether f returned. Neither debug/elf nor Delve is hardened against damage.
@@ -170,6 +178,9 @@ func (p *Program) section(name string) []byte {
 }
 
 func (p *Program) readFDEs() (tables []frame.FrameDescriptionEntries) {
+	if len(p.files) == 0 {
+		return nil
+	}
 	add := func(data []byte, addr uint64) {
 		survive(func() {
 			fdes, _ := frame.Parse(data, le, 0, 8, addr) // without a table, stack variables are missing

@@ -1,14 +1,14 @@
 package debuginfo
 
 import (
-	"cmp"
 	"debug/dwarf"
 	"path"
 	"slices"
+	"strings"
+	"sync"
 
 	"github.com/go-delve/delve/pkg/dwarf/frame"
 	"github.com/go-delve/delve/pkg/dwarf/godwarf"
-	"github.com/go-delve/delve/pkg/dwarf/op"
 )
 
 // Scope is what is known at one PC. Any of its exported fields may be empty.
@@ -25,12 +25,14 @@ type Scope struct {
 	unit     *unit
 	// blocks goes from the innermost block to the outer function.
 	blocks []*godwarf.Tree
+	rules  func() *frame.FrameContext
 }
 
 // Scope describes a link-time address of a program that was moved by bias. One address may
 // belong to several lines and inlined functions: the one that wanted names is preferred.
 func (p *Program) Scope(pc, bias uint64, wanted Spot) *Scope {
 	s := &Scope{p: p, pc: pc, bias: bias, unit: p.unitAt(pc)}
+	s.rules = sync.OnceValue(s.callFrame)
 	if symbol, ok := p.symbolAt(pc); ok {
 		s.Function, s.Outer = symbol.Name, symbol.Name
 	}
@@ -45,7 +47,7 @@ func (p *Program) Scope(pc, bias uint64, wanted Spot) *Scope {
 }
 
 // NoScope is the scope of an address in no known program. It has registers and C's own types.
-func NoScope() *Scope { return &Scope{p: &Program{index: func() *index { return &index{} }}} }
+func NoScope() *Scope { return newProgram().Scope(0, 0, Spot{}) }
 
 func (s *Scope) findLine(wanted Spot) {
 	best := -1
@@ -88,10 +90,12 @@ func (s *Scope) findFunction(wanted Spot) {
 		if block.Tag == dwarf.TagLexDwarfBlock {
 			continue
 		}
-		s.Outer = cmp.Or(nameOf(block), s.Outer)
+		if name := nameOf(block); name != "" {
+			s.Outer = s.p.qualifier(block.Offset) + name
+		}
 		if callee == nil {
 			s.Function = s.Outer
-		} else if s.Outer == wanted.Function && s.Function != wanted.Function {
+		} else if wanted.names(s.Outer) && !wanted.names(s.Function) {
 			s.Function, s.File, s.Line = s.Outer, "", int(number(callee, dwarf.AttrCallLine))
 			if n := int(number(callee, dwarf.AttrCallFile)); n >= 0 && n < len(s.unit.files) && s.unit.files[n] != nil {
 				s.File = s.unit.files[n].Name
@@ -145,13 +149,30 @@ func (s *Scope) stateVariable(name string) (Expression, bool) {
 	return Expression{name, t, func(f *Snapshot) Value { return f.stateVariable(t, number) }}, ok
 }
 
-// lookup finds a variable as C does.
+// lookup finds a variable as C and C++ do.
 func (s *Scope) lookup(name string) (Expression, bool) {
 	for _, v := range s.visible() {
 		if nameOf(v) == name && v.Val(dwarf.AttrDeclaration) == nil {
 			return s.variable(s.unit, v), true
 		}
 	}
+	for outer := s.Function; ; {
+		i := strings.LastIndex(outer, "::")
+		if i < 0 {
+			return s.lookupGlobal(name)
+		}
+		if outer = outer[:i]; s.declares(outer + "::" + name) {
+			return s.lookupGlobal(outer + "::" + name)
+		}
+	}
+}
+
+func (s *Scope) declares(name string) bool {
+	_, ok := s.local(name)
+	return ok
+}
+
+func (s *Scope) lookupGlobal(name string) (Expression, bool) {
 	if r, ok := s.local(name); ok && s.p.tag(r.offset) == dwarf.TagVariable {
 		e := s.p.entry(r.offset)
 		if e.Val(dwarf.AttrLocation) != nil || e.Val(dwarf.AttrExternal) == nil {
@@ -177,14 +198,16 @@ func (s *Scope) local(name string) (ref, bool) {
 }
 
 func (s *Scope) lookupType(name string) *Type {
-	r, ok := s.local(name)
-	if !ok {
-		r, ok = s.p.index().names[name]
+	global := func(name string) (ref, bool) { r, ok := s.p.index().names[name]; return r, ok }
+	for _, find := range []func(string) (ref, bool){s.local, global} {
+		// C++ needs no keyword before a name.
+		for _, keyword := range []string{"", "struct ", "class ", "union ", "enum "} {
+			if r, ok := find(keyword + name); ok && s.p.tag(r.offset) != dwarf.TagVariable {
+				return s.p.typeAt(r.offset, 0)
+			}
+		}
 	}
-	if !ok || s.p.tag(r.offset) == dwarf.TagVariable {
-		return nil
-	}
-	return s.p.typeAt(r.offset, 0)
+	return nil
 }
 
 func (s *Scope) variable(u *unit, e godwarf.Entry) Expression {
@@ -202,25 +225,4 @@ func (s *Scope) variable(u *unit, e godwarf.Entry) Expression {
 		where.frameBase = &location{steps: s.unit.decode(base, s.bias), cfa: where.cfa}
 	}
 	return Expression{nameOf(e), t, func(f *Snapshot) Value { return where.value(f, t) }}
-}
-
-// cfa computes the canonical frame address.
-func (s *Scope) cfa() (steps []step) {
-	survive(func() {
-		for _, table := range s.p.fdes() {
-			fde, err := table.FDEForPC(s.pc)
-			// Delve does not skip the fields that version 4 added to the CIE.
-			if err != nil || fde.CIE.Version >= 4 {
-				continue
-			}
-			switch rules, err := fde.EstablishFrame(s.pc); {
-			case err != nil:
-			case rules.CFA.Rule == frame.RuleCFA:
-				steps = []step{{op: op.DW_OP_bregx, register: rules.CFA.Reg, arg: uint64(rules.CFA.Offset)}}
-			case rules.CFA.Rule == frame.RuleExpression:
-				steps = s.unit.decode(rules.CFA.Expression, s.bias)
-			}
-		}
-	})
-	return steps
 }

@@ -34,6 +34,11 @@ func ParseSpot(text string) Spot {
 	return Spot{}
 }
 
+func (s Spot) names(function string) bool {
+	function, _, _ = strings.Cut(function, "<")
+	return function == s.Function || strings.HasSuffix(function, "::"+s.Function)
+}
+
 // near allows for GDB moving a tracepoint from a line without code to the next that has some.
 func (s Spot) near(r row) bool {
 	return r.line >= s.Line && r.line <= s.Line+20 && r.line != 0 && path.Base(r.file.Name) == s.File
@@ -76,7 +81,7 @@ func (p *Program) Confirms(spot Spot, pc uint64) (ok bool) {
 	s := p.Scope(pc, 0, spot)
 	if spot.Function != "" {
 		symbol, _ := p.symbolAt(pc)
-		return s.Function == spot.Function || symbol.Name == spot.Function
+		return spot.names(s.Function) || symbol.Name == spot.Function
 	}
 	survive(func() { ok = s.unit != nil && slices.ContainsFunc(s.unit.rowsAt(pc), spot.near) })
 	return ok

@@ -73,10 +73,10 @@ const (
 )
 
 var (
-	voidType  = &Type{prefix: "void"}
-	intType   = integerType(4, true)
-	longType  = integerType(8, true)
-	qualifier = map[dwarf.Tag]string{
+	voidType       = &Type{prefix: "void"}
+	intType        = integerType(4, true)
+	longType       = integerType(8, true)
+	typeQualifiers = map[dwarf.Tag]string{
 		dwarf.TagConstType: "const", dwarf.TagVolatileType: "volatile",
 		dwarf.TagRestrictType: "restrict", dwarf.TagAtomicType: "_Atomic",
 	}
@@ -203,6 +203,9 @@ func (p *Program) typeAt(offset dwarf.Offset, depth int) *Type {
 func (p *Program) readType(offset dwarf.Offset, depth int) *Type {
 	e, _ := p.children(offset, false)
 	t := &Type{prefix: nameOf(e), Size: max(number(e, dwarf.AttrByteSize), 0)}
+	if t.prefix != "" {
+		t.prefix = p.qualifiers[offset] + t.prefix
+	}
 	switch e.Tag {
 	case dwarf.TagBaseType:
 		t.setEncoding(number(e, dwarf.AttrEncoding))
@@ -211,9 +214,9 @@ func (p *Program) readType(offset dwarf.Offset, depth int) *Type {
 	case dwarf.TagConstType, dwarf.TagVolatileType, dwarf.TagRestrictType, dwarf.TagAtomicType:
 		inner := p.typeOf(e, depth)
 		if strings.HasSuffix(inner.prefix, "*") {
-			return inner.renamed(inner.prefix+" "+qualifier[e.Tag], inner.suffix)
+			return inner.renamed(inner.prefix+" "+typeQualifiers[e.Tag], inner.suffix)
 		}
-		return inner.renamed(qualifier[e.Tag]+" "+strings.TrimPrefix(inner.prefix, qualifier[e.Tag]+" "), inner.suffix)
+		return inner.renamed(typeQualifiers[e.Tag]+" "+strings.TrimPrefix(inner.prefix, typeQualifiers[e.Tag]+" "), inner.suffix)
 	case dwarf.TagPointerType:
 		return pointerTo(p.typeOf(e, depth), "*")
 	case dwarf.TagReferenceType, dwarf.TagRvalueReferenceType:

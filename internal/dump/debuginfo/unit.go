@@ -87,35 +87,71 @@ func number(e godwarf.Entry, attr dwarf.Attr) int64 {
 	return n
 }
 
-// walk visits the entries at the top of a unit and of its namespaces.
-func (u *unit) walk(visit func(e *dwarf.Entry, name string)) {
-	r := u.p.dwarf.Reader()
-	r.Seek(u.entry.Offset)
-	for depth := 0; ; {
-		e, err := r.Next()
-		switch {
-		case e == nil || err != nil:
-			return
-		case e.Tag == 0:
-			depth--
-		case e.Children && (depth == 0 || e.Tag == dwarf.TagNamespace):
-			depth++
-		default:
-			name := nameOf(e)
-			if prefix, isType := typePrefixes[e.Tag]; isType && name != "" {
-				name = prefix + name
-			} else if e.Tag != dwarf.TagVariable {
-				name = ""
-			} else if name == "" {
-				name = nameOf(u.p.entry(e.Offset))
-			}
-			visit(e, name)
-			r.SkipChildren()
+// qualifier returns the namespaces and classes around an entry's declaration, as in "a::b::".
+func (p *Program) qualifier(offset dwarf.Offset) string {
+	// An inlined copy refers to the definition, and that to the declaration.
+	for range 3 {
+		if qualifier := p.qualifiers[offset]; qualifier != "" || len(p.qualifiers) == 0 {
+			return qualifier
 		}
-		if depth <= 0 {
+		e, _ := p.children(offset, false)
+		next, ok := cmp.Or(e.Val(dwarf.AttrAbstractOrigin), e.Val(dwarf.AttrSpecification)).(dwarf.Offset)
+		if !ok {
+			break
+		}
+		offset = next
+	}
+	return ""
+}
+
+// cPlusPlus has the values of DW_AT_language for its editions (DWARF 5, section 7.12).
+var cPlusPlus = []int64{0x04, 0x19, 0x1a, 0x21}
+
+// walk visits the entries at the top of a unit, of its namespaces and of its C++ classes.
+// It gives a name only for variables and types.
+func (u *unit) walk(visit func(e *dwarf.Entry, name string)) {
+	p, r := u.p, u.p.dwarf.Reader()
+	classes := slices.Contains(cPlusPlus, number(u.entry, dwarf.AttrLanguage))
+	r.Seek(u.entry.Offset)
+	if _, err := r.Next(); err != nil || !u.entry.Children {
+		return
+	}
+	for qualifiers := []string{""}; len(qualifiers) > 0; {
+		e, err := r.Next()
+		if e == nil || err != nil {
 			return
+		} else if e.Tag == 0 {
+			qualifiers = qualifiers[:len(qualifiers)-1]
+			continue
+		}
+		qualifier, name := qualifiers[len(qualifiers)-1], nameOf(e)
+		if qualifier != "" {
+			p.qualifiers[e.Offset] = qualifier
+		}
+		prefix, isType := typePrefixes[e.Tag]
+		switch {
+		case isType && name != "":
+			visit(e, prefix+qualifier+name)
+		case e.Tag == dwarf.TagVariable && name == "":
+			visit(e, p.variableName(e.Offset))
+		case e.Tag == dwarf.TagVariable:
+			visit(e, qualifier+name)
+		default:
+			visit(e, "")
+		}
+		switch {
+		case !e.Children || e.Tag != dwarf.TagNamespace && (!classes || !isType):
+			r.SkipChildren()
+		case name == "":
+			qualifiers = append(qualifiers, qualifier)
+		default:
+			qualifiers = append(qualifiers, qualifier+name+"::")
 		}
 	}
+}
+
+func (p *Program) variableName(offset dwarf.Offset) string {
+	return p.qualifier(offset) + nameOf(p.entry(offset))
 }
 
 func declaration(e *dwarf.Entry) bool { return e.Val(dwarf.AttrDeclaration) != nil }
