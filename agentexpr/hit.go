@@ -35,10 +35,12 @@ func (p *Program) Interpret(m Machine, b *frames.Buffer, w frames.Writer, policy
 	if p.condition != nil && h.attempt(p.condition) == 0 || !b.Admit(policy) {
 		return false
 	}
-	for _, action := range p.actions {
-		h.attempt(action)
-	}
-	w.Record(policy, stamp, m.Registers(), h.data)
+	w.Act(policy, stamp, m.Registers(), func() []frames.Datum {
+		for _, action := range p.actions {
+			h.attempt(action)
+		}
+		return h.data
+	})
 	return true
 }
 

@@ -83,9 +83,16 @@ type Stamp struct {
 
 // Record counts an admitted hit and writes its frame.
 func (w Writer) Record(p *Policy, stamp Stamp, regs *amd64.Registers, data []Datum) {
+	w.Act(p, stamp, regs, func() []Datum { return data })
+}
+
+// Act is Record for a hit whose actions have yet to run. As in generated code,
+// they run after the search for room, and whether or not it found any.
+func (w Writer) Act(p *Policy, stamp Stamp, regs *amd64.Registers, actions func() []Datum) {
 	b := w.b
 	shape := &b.Sources()[p.Source].Shape
 	if shape.Size == 0 {
+		actions()
 		w.countHit(p.Source)
 		return
 	}
@@ -100,6 +107,9 @@ func (w Writer) Record(p *Policy, stamp Stamp, regs *amd64.Registers, data []Dat
 		if full && !p.Optional {
 			b.Stop(StopFull, p.Tracepoint)
 		}
+	}
+	data := actions()
+	if raw == nil {
 		return
 	}
 	le.PutUint64(raw[FrameTime:], stamp.Ticks)

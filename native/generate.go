@@ -50,7 +50,7 @@ func generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, 
 	g := &generator{Hit: hit, Environment: env, cpu: cpu, abandoned: map[bool]asm.Label{}}
 	g.irLabels, g.labels = labels, labels+asm.Label(hit.Program.Labels)
 	g.escape, g.giveUp, g.leave, g.finish = g.label(), g.label(), g.label(), g.label()
-	g.stack = newStackFrame(stackSize, g.has(func(in *ir.Inst) bool { return in.Op == ir.PutStack }))
+	g.stack = newStackFrame(stackSize)
 	g.allocate()
 
 	code := hit.Program.Code

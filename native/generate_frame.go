@@ -6,7 +6,7 @@ import (
 	"github.com/tpserver/tpserver/native/internal/asm"
 )
 
-// admit mirrors frames.Buffer.Admit and the first half of frames.Writer.Record.
+// admit mirrors frames.Buffer.Admit and the first half of frames.Writer.Act.
 func (g *generator) admit() {
 	if g.Policy.PassCount != 0 {
 		g.borrow(rcx, rdx)
@@ -122,7 +122,7 @@ func (g *generator) putVectors(to asm.Mem) {
 	g.emit(asm.Mov.L(rax, asm.Imm(mask)), asm.Xor.L(rdx, rdx), asm.Xsave.Q(rcx.At(0)))
 }
 
-// commit mirrors the second half of frames.Writer.Record.
+// commit mirrors the second half of frames.Writer.Act.
 func (g *generator) commit() {
 	if size := g.Program.Shape.Size; size != 0 {
 		g.emit(asm.Mov.Q(rax, chunk))

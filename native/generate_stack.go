@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/tpserver/tpserver/internal/amd64"
-	"github.com/tpserver/tpserver/internal/ir"
 	"github.com/tpserver/tpserver/native/internal/asm"
 )
 
@@ -25,8 +24,6 @@ const (
 type stackFrame struct {
 	// size is what the code assumes, and used what it turns out to need.
 	size, used int
-	// gap lies between the frame and the program's stack pointer.
-	gap int
 	// pushes says that the word below the frame is used too.
 	pushes bool
 	saved  []savedRegister
@@ -43,18 +40,14 @@ type savedRegister struct {
 
 var savedFlags = rsp.At(0)
 
-func newStackFrame(size int, copiesStack bool) stackFrame {
-	s := stackFrame{size: size, used: 16, gap: amd64.RedZone, named: map[any]asm.Mem{}}
-	if copiesStack { // the copy starts a little below the red zone
-		s.gap += ir.StackAlign
-	}
-	return s
+func newStackFrame(size int) stackFrame {
+	return stackFrame{size: size, used: 16, named: map[any]asm.Mem{}}
 }
 
 func (s *stackFrame) savedRAX() asm.Mem { return rsp.At(s.size - 8) }
 
 // programSP is the memory that the program's stack pointer points at.
-func (s *stackFrame) programSP() asm.Mem { return rsp.At(s.size + s.gap) }
+func (s *stackFrame) programSP() asm.Mem { return rsp.At(s.size + amd64.RedZone) }
 
 func (s *stackFrame) take(size int) asm.Mem {
 	s.used += size
@@ -143,7 +136,7 @@ func (g *generator) enclose() {
 	}
 	// The stack pointer moves first: once the server is gone, a signal can arrive anywhere.
 	enter := []asm.Inst{
-		asm.Lea.Q(rsp, rsp.At(-s.size-s.gap)),
+		asm.Lea.Q(rsp, rsp.At(-s.size-amd64.RedZone)),
 		asm.Mov.Q(s.savedRAX(), rax).OnFault(untouched),
 		asm.Lahf,
 		asm.Overflow.Set(rax),
