@@ -25,7 +25,7 @@ func dumpMain(args []string) int {
 	var o dump.Options
 	flags := pflag.NewFlagSet("dump", pflag.ContinueOnError)
 	flags.StringArrayVar(&o.Programs, "exe", nil, "show functions, lines and variables from `PROG`; repeat it for libraries that have moved")
-	flags.StringVar(&o.Format, "format", "text", "print in this `FORMAT`: text, json or perfetto")
+	flags.StringVar(&o.Format, "format", "text", "print in this `FORMAT`: text, json, perfetto, or gdb for a script that opens FILE")
 	flags.BoolVarP(&o.Follow, "follow", "f", false, "print frames as they are written, until the run ends")
 	flags.Usage = func() {}
 	err := flags.Parse(args)

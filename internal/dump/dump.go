@@ -19,7 +19,7 @@ type Options struct {
 	Paths []string
 	// Programs are ELF files with the symbols of the traced program, and of its libraries.
 	Programs []string
-	// Format is "text", "json" or "perfetto".
+	// Format is "text", "json" or "perfetto", or "gdb" for the commands that open the file in GDB.
 	Format string
 	// Follow waits for more frames until the run ends.
 	Follow bool
@@ -70,15 +70,20 @@ func (d *dumper) run(ctx context.Context) (err error) {
 		d.format = &jsonFormat{}
 	case "perfetto":
 		d.format = newPerfettoFormat(d.warn)
+	case "gdb":
 	default:
-		return fmt.Errorf("there is no format %q; choose text, json or perfetto", d.Format)
+		return fmt.Errorf("there is no format %q; choose text, json, perfetto or gdb", d.Format)
 	}
 	if d.programs, err = openPrograms(d.Programs, d.warn); err != nil {
 		return err
 	}
 	defer d.programs.close()
 
-	err = d.printFiles(ctx)
+	if d.format == nil {
+		err = d.printScript()
+	} else {
+		err = d.printFiles(ctx)
+	}
 	if d.header != nil {
 		d.buffer = d.format.end(d.buffer, d.header)
 	}

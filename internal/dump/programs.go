@@ -86,7 +86,7 @@ func namesake(modules []target.Module, p *debuginfo.Program) (meant target.Modul
 
 // of returns the file of a module, or nil. Libraries need not be named if they are still in place.
 func (all *programs) of(m target.Module) *debuginfo.Program {
-	if len(all.named) == 0 || m.BuildID == "" {
+	if m.BuildID == "" {
 		return nil
 	}
 	if i := slices.IndexFunc(all.named, func(p *debuginfo.Program) bool { return p.BuildID == m.BuildID }); i >= 0 {
@@ -101,6 +101,10 @@ func (all *programs) of(m target.Module) *debuginfo.Program {
 		all.found[m] = p
 	}
 	return p
+}
+
+func (all *programs) warnMissing(m target.Module) {
+	all.warn("%s is missing or has changed; name the build that was traced with --exe", m.Path)
 }
 
 // unrandomised is where Linux puts a position-independent program that a debugger launches.

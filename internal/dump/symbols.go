@@ -38,7 +38,7 @@ func (s *symbols) at(h *tracefile.Header, addr uint64) (images []image) {
 		}
 		i := image{s.of(m), m.Bias}
 		if i.Program == nil {
-			s.warn("%s is missing or has changed; name the build that was traced with another --exe", m.Path)
+			s.warnMissing(m)
 		}
 		if !slices.Contains(images, i) {
 			images = append(images, i)
