@@ -2,6 +2,7 @@ package gdbtests
 
 import (
 	"debug/elf"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tpserver/tpserver/internal/gdbtest"
+	"github.com/tpserver/tpserver/internal/guest"
 )
 
 func onlyMatch(t *testing.T, pattern string) string {
@@ -49,7 +51,21 @@ func TestDistribution(t *testing.T) {
 		require.Nil(t, file.Section(".interp"))
 		require.Nil(t, file.Section(".symtab"))
 	})
+	t.Run("tarball serves a serial line in a small guest", func(t *testing.T) { useTarball(t, onlyMatch(t, dist+"/*.tar.gz")) })
 	t.Run("deb serves an ordinary user", func(t *testing.T) { useDeb(t, onlyMatch(t, dist+"/*.deb")) })
+}
+
+func useTarball(t *testing.T, tarball string) {
+	program := gdbtest.Compile(t, "testdata/mainjob.c", "-static")
+	box := guest.Boot(t, guest.Config{MemoryMiB: 128, Files: map[string]string{"/tpserver.tar.gz": tarball, "/bin/mainjob": program}})
+	box.Run(t, "tar xzf /tpserver.tar.gz")
+	server := box.Start(t, fmt.Sprint("./tpserver-*/tpserver --baud 115200 ", guest.SerialDevice, " mainjob 4 ", mainJobCalls))
+	server.Expect(guest.SerialDevice)
+	g := gdbtest.StartGDB(t, program)
+	g.Timeout = guest.Timeout
+	g.Do("target remote " + box.Serial)
+	runMainJob(t, g, "jump", 4)
+	server.Expect("sums are right")
 }
 
 // useDeb installs the package in a root of its own, so that the machine is left as it is.
