@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"math/big"
 	"slices"
 	"strconv"
@@ -45,8 +46,9 @@ func writeAggregation(w io.Writer, name string, groups []frames.Group, overflow 
 	}
 	for i := range groups {
 		g := &groups[i]
-		fmt.Fprintf(w, "$%s[%s]: count %d, sum %d, min %d, mean %s, max %d\n",
-			name, groupName(g.Key, symbol), g.Count, g.Sum, g.Min, mean(g), g.Max)
+		sum, mean := sumAndMean(g)
+		fmt.Fprintf(w, "$%s[%s]: count %d, sum %s, min %d, mean %s, max %d\n",
+			name, groupName(g.Key, symbol), g.Count, sum, g.Min, mean, g.Max)
 		writeHistogram(w, g)
 	}
 	if overflow > 0 {
@@ -66,17 +68,22 @@ func groupName(key int64, symbol func(uint64) string) string {
 	return fmt.Sprintf("%#x", uint64(key))
 }
 
-// mean has up to two decimals. The sum wraps at 64 bits, which can only have happened if the
-// count times the largest sample does not fit; a mean outside the samples' range proves it.
-func mean(g *frames.Group) string {
-	mean := new(big.Rat).SetFrac(big.NewInt(g.Sum), new(big.Int).SetUint64(g.Count))
-	count := new(big.Int).SetUint64(g.Count)
-	fits := func(sample int64) bool { return new(big.Int).Mul(count, big.NewInt(sample)).IsInt64() }
-	outside := mean.Cmp(big.NewRat(g.Min, 1)) < 0 || mean.Cmp(big.NewRat(g.Max, 1)) > 0
-	if outside && (!fits(g.Min) || !fits(g.Max)) {
-		return "unknown (the sum overflowed)"
+// sumAndMean spells both, the mean with up to two decimals. The stored sum wraps at 64 bits, and
+// the histogram bounds the true one. Where the bounds do not show that it is the stored one, neither is shown.
+func sumAndMean(g *frames.Group) (sum, mean string) {
+	var least, most big.Int
+	for i, n := range g.Buckets {
+		low, high := bucketRange(i)
+		count := new(big.Int).SetUint64(n)
+		least.Add(&least, new(big.Int).Mul(count, big.NewInt(max(low, g.Min))))
+		most.Add(&most, new(big.Int).Mul(count, big.NewInt(min(high, g.Max))))
 	}
-	return strings.TrimSuffix(strings.TrimRight(mean.FloatString(2), "0"), ".")
+	stored, wrap := big.NewInt(g.Sum), new(big.Int).Lsh(big.NewInt(1), 64)
+	if new(big.Int).Add(stored, wrap).Cmp(&most) <= 0 || new(big.Int).Sub(stored, wrap).Cmp(&least) >= 0 {
+		return "overflowed", "unknown"
+	}
+	exact := new(big.Rat).SetFrac(stored, new(big.Int).SetUint64(g.Count))
+	return stored.String(), strings.TrimSuffix(strings.TrimRight(exact.FloatString(2), "0"), ".")
 }
 
 func writeHistogram(w io.Writer, g *frames.Group) {
@@ -96,13 +103,21 @@ func writeHistogram(w io.Writer, g *frames.Group) {
 	table(w, rows)
 }
 
-func bucketName(bucket int) string {
-	switch bucket {
-	case 0:
-		return "< 0"
-	case 1, 2:
-		return strconv.Itoa(bucket - 1)
+func bucketRange(bucket int) (low, high int64) {
+	if bucket == 0 {
+		return math.MinInt64, -1
 	}
-	low := uint64(1) << (bucket - 2)
-	return fmt.Sprintf("%d..%d", low, 2*low-1)
+	end := uint64(1) << (bucket - 1)
+	return int64(end / 2), int64(end - 1)
+}
+
+func bucketName(bucket int) string {
+	switch low, high := bucketRange(bucket); {
+	case low < 0:
+		return "< 0"
+	case low == high:
+		return strconv.FormatInt(low, 10)
+	default:
+		return fmt.Sprintf("%d..%d", low, high)
+	}
 }

@@ -45,6 +45,10 @@ func (r *run) compile(p *placement) error {
 	}
 	p.switches = switchesAny(uses) || switchesAny(stepUses)
 
+	if _, kernel := r.modules.target.(target.Kernel); !kernel && (uses[ir.Task] || stepUses[ir.Task]) {
+		return errors.New("$current_task exists only in the kernel; use $current_task_pid or $tid")
+	}
+
 	request := target.Request{Addr: l.Addr, Return: uses[ir.Return], Stepping: l.StepCount > 0}
 	if w, bound := r.watches[l.Number]; bound {
 		request.Watch = &w

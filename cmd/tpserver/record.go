@@ -115,6 +115,11 @@ func (o *recordOptions) record() (status int, err error) {
 	if o.Plan, err = plan.Read(o.plan); err != nil {
 		return 0, err
 	}
+	if o.kernel && !o.Plan.Kernel {
+		return 0, errors.New("the plan is for a process; give a program or --attach PID instead of --kernel")
+	} else if !o.kernel && o.Plan.Kernel {
+		return 0, errors.New("the plan is for a kernel; use --kernel")
+	}
 	if err := checkOutput(o.Files); err != nil {
 		return 0, err
 	}

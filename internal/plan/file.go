@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"bufio"
 	"bytes"
 	"crypto/rand"
 	"encoding/json"
@@ -17,6 +18,11 @@ import (
 
 // maxSize is above what the largest set of definitions takes.
 const maxSize = 256 << 20
+
+// signature comes within the first signatureWithin bytes of a plan that Write has made.
+var signature = []byte(`"tpserver_plan"`)
+
+const signatureWithin = 64
 
 var errNotPlan = errors.New(`it is not a plan; make one in GDB with "monitor save-plan FILE"`)
 
@@ -40,18 +46,20 @@ func read(path string) (*Plan, error) {
 
 func parse(r io.Reader) (*Plan, error) {
 	// Editors and shells on Windows add a byte order mark, or write UTF-16.
-	text := json.NewDecoder(transform.NewReader(io.LimitReader(r, maxSize), unicode.BOMOverride(transform.Nop)))
+	in := bufio.NewReader(transform.NewReader(io.LimitReader(r, maxSize), unicode.BOMOverride(transform.Nop)))
+	start, _ := in.Peek(signatureWithin) // an error comes again below
+	signed, text := bytes.Contains(start, signature), json.NewDecoder(in)
 	var whole json.RawMessage
 	var head struct {
 		Version int `json:"tpserver_plan"`
 	}
 	var syntax *json.SyntaxError
 	switch err := text.Decode(&whole); {
-	case errors.Is(err, io.ErrUnexpectedEOF):
+	case signed && errors.Is(err, io.ErrUnexpectedEOF):
 		return nil, errors.New("it is cut short; copy or save it again")
-	case errors.As(err, &syntax) && syntax.Offset > 1:
+	case errors.As(err, &syntax) && signed:
 		return nil, fmt.Errorf("it is damaged at byte %d (%w); copy or save it again", syntax.Offset, err)
-	case syntax != nil || errors.Is(err, io.EOF):
+	case syntax != nil || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF):
 		return nil, errNotPlan
 	case err != nil:
 		return nil, err
@@ -118,8 +126,8 @@ func looksLikePlan(path string) bool {
 		return false
 	}
 	defer file.Close()
-	start, _ := io.ReadAll(io.LimitReader(file, 64))
-	return bytes.Contains(start, []byte(`"tpserver_plan"`))
+	start, _ := io.ReadAll(io.LimitReader(file, signatureWithin))
+	return bytes.Contains(start, signature)
 }
 
 func withoutPath(err error) error {

@@ -129,13 +129,16 @@ var hexNumber = regexp.MustCompile(`\b0[xX][[:xdigit:]]+\b`)
 
 // source finds the addresses that the user typed. GDB parses the text again when it opens a trace file.
 func (m *maker) source(s tracedef.Source) source {
-	out := source{Kind: s.Kind, Text: strings.ToValidUTF8(s.Text, "?")}
-	for _, span := range hexNumber.FindAllStringIndex(out.Text, -1) {
-		value, _ := strconv.ParseUint(out.Text[span[0]:span[1]], 0, 64)
+	out, text, done := source{Kind: s.Kind}, strings.ToValidUTF8(s.Text, "?"), 0
+	for _, span := range hexNumber.FindAllStringIndex(text, -1) {
+		value, _ := strconv.ParseUint(text[span[0]:span[1]], 0, 64)
 		if a := m.address(value); a.File != 0 {
-			out.Addresses = append(out.Addresses, relocation{span[0], a})
+			out.Text += text[done:span[0]]
+			out.Addresses = append(out.Addresses, relocation{len(out.Text), a})
+			out.Text, done = out.Text+fmt.Sprintf("%#x", uint64(a.Offset)), span[1]
 		}
 	}
+	out.Text += text[done:]
 	return out
 }
 

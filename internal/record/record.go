@@ -18,6 +18,7 @@ const tick = 200 * time.Millisecond
 
 // Options describes a recording.
 type Options struct {
+	// Plan must be for the kind of target that is recorded.
 	Plan *plan.Plan
 	// Files says where the frames go. Its Log is not used, since messages go to Report.
 	Files tracepoint.Options
@@ -50,11 +51,6 @@ type recording struct {
 }
 
 func newRecording(t target.Target, o Options) (*recording, error) {
-	if _, kernel := t.(target.Kernel); kernel && !o.Plan.Kernel {
-		return nil, errors.New("the plan is for a process; give a program or --attach PID instead of --kernel")
-	} else if !kernel && o.Plan.Kernel {
-		return nil, errors.New("the plan is for a kernel; use --kernel")
-	}
 	o.Files.Log = nil
 	e := tracepoint.New(t, o.Files)
 	e.SetUser(o.Plan.User)

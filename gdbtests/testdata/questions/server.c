@@ -1,4 +1,5 @@
 // The program that docs/recipes.md is about. Two threads take turns to serve 50 requests each.
+// Usage: server [EARLIER], with the number of uneventful requests to serve before those.
 #include <pthread.h>
 #include <stdlib.h>
 #include <time.h>
@@ -14,10 +15,10 @@ CALLED void report_error(int code) { __asm__ volatile(""); }
 CALLED void reload(int id) { mode = id; }
 CALLED void keep(void *block) { free(block); }
 CALLED int parse(int id) { keep(malloc(100)); return id; }
-CALLED int render(int id) { keep(malloc(4000 + id)); return id; }
+CALLED int render(int id) { keep(malloc(4000 + id % 100)); return id; }
 
 CALLED int handle(int id) {
-  if (id % 10 == 0) nanosleep(&(struct timespec){.tv_nsec = 2200000}, NULL);
+  if (id >= 0 && id % 10 == 0) nanosleep(&(struct timespec){.tv_nsec = 2200000}, NULL);
   if (id == 60) report_error(7);
   if (id == 25 || id == 75) reload(id);
   return lookup(parse(id)) + render(id);
@@ -35,7 +36,8 @@ static void *serve(void *unused) {
   return NULL;
 }
 
-int main(void) {
+int main(int argc, char **argv) {
+  for (int id = argc > 1 ? -atoi(argv[1]) : 0; id < 0; id++) handle(id);
   pthread_t other;
   pthread_create(&other, NULL, serve, NULL);
   serve(NULL);
