@@ -163,3 +163,17 @@ func TestDrainRecoversFromAnOverwrittenBuffer(t *testing.T) {
 		require.Empty(t, r.times, "nothing is handed out twice")
 	})
 }
+
+func TestIdleThreadsCauseNoDropsWhileStreaming(t *testing.T) {
+	const idle = 40
+	r := newDrainRig(64<<10, idle+1)
+	for thread := range idle {
+		r.hit(1+thread, 0)
+	}
+	for n := range 3 * r.Size / FrameHeader {
+		if r.hit(0, uint64(n)); n%100 == 0 {
+			r.passes(2)
+		}
+	}
+	require.Zero(t, r.Count(0, Drops))
+}

@@ -143,8 +143,10 @@ const (
 	WriterPrivate = 64
 	// WriterVariables starts the per-thread variables.
 	WriterVariables = 128
+	// WriterSpare starts room that generated code may use during a hit.
+	WriterSpare = WriterVariables + MaxThreadVariables*8
 	// WriterHits starts the writer's own Hits counters for the first WriterSources sources.
-	WriterHits    = WriterVariables + MaxThreadVariables*8
+	WriterHits    = WriterSpare + 320
 	WriterSources = (WriterSize - WriterHits) / 8
 	WriterSize    = pageSize
 )
@@ -152,8 +154,9 @@ const (
 // Offsets in a chunk's descriptor.
 const (
 	// ChunkCommit holds the bytes used, shifted left by CommitShift, plus the number of frames.
+	// A chunk can be as large as the largest frame, 16 MiB, and yet be filled with the smallest.
 	ChunkCommit = 0
-	CommitShift = 16
+	CommitShift = 21
 	// ChunkState is a 32-bit word. A writer takes a ChunkFree chunk by compare-and-swap,
 	// clears its commit word, and later leaves it in the state Layout.Released.
 	ChunkState     = 8
@@ -202,7 +205,8 @@ type Layout struct {
 	// Released is the state in which a writer leaves a chunk.
 	Released int
 	// Attempts is how many tickets a writer draws before it drops a frame.
-	Attempts int
+	// One for a chunk that is unread counts as UnreadAttempts.
+	Attempts, UnreadAttempts int
 
 	WritersOffset, DescriptorsOffset, ChunksOffset int
 	// A dropped frame is written to ScratchOffset and committed to ScratchDescriptor,
@@ -253,10 +257,8 @@ func (l *Layout) divide(largest int) {
 	l.ChunkSize = perChunk * l.LargestFrame
 	l.ScratchOffset = (l.Total - max(l.LargestFrame, maxChunkSize)) &^ (cacheLine - 1)
 	l.Chunks = min(l.Size, l.ScratchOffset-l.ChunksOffset) / l.ChunkSize
-	l.Attempts = l.Chunks
-	if l.Streaming { // a backlog is a run of unread chunks, and searching it would slow the program
-		l.Attempts = min(l.Chunks, 8)
-	}
+	// Idle writers' chunks must be passed over, but searching a backlog would only slow the program.
+	l.Attempts, l.UnreadAttempts = l.Chunks, l.Chunks/8+1
 }
 
 // Holds reports whether frames of that size can be written without a Regroup.

@@ -162,7 +162,7 @@ func (w Writer) reserve(size int) (raw []byte, full bool) {
 	}
 	w.release()
 	spent := func(ticket uint64) bool { return ticket >= uint64(b.Chunks) && b.half(WrapOffset).Load() == 0 }
-	for range b.Attempts {
+	for left := b.Attempts; left > 0; left-- {
 		// Looking first keeps the writers of a full buffer off each other's cache line.
 		if spent(b.word(TicketOffset).Load()) {
 			return nil, true
@@ -172,11 +172,16 @@ func (w Writer) reserve(size int) (raw []byte, full bool) {
 			return nil, true
 		}
 		chunk := int(ticket % uint64(b.Chunks))
-		if descriptor := b.descriptor(chunk); b.half(descriptor+ChunkState).CompareAndSwap(ChunkFree, ChunkOwned) {
+		descriptor := b.descriptor(chunk)
+		state := b.half(descriptor + ChunkState)
+		if state.CompareAndSwap(ChunkFree, ChunkOwned) {
 			b.word(descriptor + ChunkCommit).Store(0)
 			start := b.Base + uint64(b.chunk(chunk))
 			w.setChunk(descriptor, start, start+uint64(b.ChunkSize))
 			return b.mem[b.chunk(chunk):][:size], false
+		}
+		if state.Load() >= ChunkUnread {
+			left -= b.UnreadAttempts - 1
 		}
 	}
 	return nil, b.Chunks == 0

@@ -37,10 +37,8 @@ type generator struct {
 	escape, giveUp, leave, finish asm.Label
 
 	stack stackFrame
-	// homes has the place of each value.
-	homes []asm.Operand
-	// admitted says that the code being written comes after Admit.
-	admitted bool
+	// homes has the place of each value: an index of valueRegisters, or beyond them a spill.
+	homes []int
 	// abandoned has the result of abandon, before Admit and after.
 	abandoned map[bool]asm.Label
 }
@@ -71,7 +69,7 @@ func generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, 
 			hot, g.out = &g.passed, &g.passed
 			g.emit(asm.Mark(holds))
 		case in.Op == ir.Admit:
-			saves, g.admitted = insertion{g.out, len(*g.out)}, true
+			saves, g.stack.admitted = insertion{g.out, len(*g.out)}, true
 			g.admit()
 		case in.Op == ir.Commit:
 			g.commit()

@@ -116,9 +116,9 @@ func (g *generator) drawTickets(full, drop asm.Label) {
 			asm.Mark(fresh),
 		)
 	}
-	g.emit(asm.Mov.L(frame, asm.Imm(l.Attempts+1)))
+	g.emit(asm.Mov.L(frame, asm.Imm(l.Attempts)))
 	again := g.here()
-	g.emit(asm.Sub.L(frame, asm.Imm(1)), asm.Equal.Jump(drop))
+	g.emit(asm.Test.L(frame, frame), asm.LessEqual.Jump(drop))
 	g.shared(rcx, 0)
 	g.emit(asm.Mov.Q(rax, base.Plus(frames.TicketOffset)))
 	unlessSpent()
@@ -126,6 +126,15 @@ func (g *generator) drawTickets(full, drop asm.Label) {
 	unlessSpent()
 
 	number := g.stack.word(scratchWord)
+	taken := g.slowPath(func() {
+		g.emit(
+			asm.Sub.L(frame, asm.Imm(1)),
+			asm.Cmp.L(rax, asm.Imm(frames.ChunkUnread)),
+			asm.Below.Jump(again),
+			asm.Sub.L(frame, asm.Imm(l.UnreadAttempts-1)),
+			asm.Jump(again),
+		)
+	})
 	g.emit(
 		asm.Mov.L(rcx, chunks),
 		asm.Xor.L(rdx, rdx),
@@ -138,7 +147,7 @@ func (g *generator) drawTickets(full, drop asm.Label) {
 		asm.Mov.L(rax, asm.Imm(frames.ChunkFree)),
 		asm.Mov.L(rcx, asm.Imm(frames.ChunkOwned)),
 		asm.Cmpxchg.L(rdx.At(frames.ChunkState), rcx).Locked(),
-		asm.NotEqual.Jump(again),
+		asm.NotEqual.Jump(taken),
 		asm.Mov.Q(rcx, number),
 	)
 }

@@ -37,16 +37,16 @@ func (g *generator) context(in *ir.Inst) {
 // reading the counter, and then the hit is lost to a fault.
 func (g *generator) fetchTicks(read asm.Inst) {
 	g.borrow(rdx)
-	if g.abandoned[g.admitted] == 0 {
-		g.abandoned[g.admitted] = g.slowPath(g.abandon)
+	if g.abandoned[g.stack.admitted] == 0 {
+		g.abandoned[g.stack.admitted] = g.slowPath(g.abandon)
 	}
-	g.emit(read.OnFault(g.abandoned[g.admitted]), asm.Shl.Q(rdx, asm.Imm(32)), asm.Or.Q(rax, rdx))
+	g.emit(read.OnFault(g.abandoned[g.stack.admitted]), asm.Shl.Q(rdx, asm.Imm(32)), asm.Or.Q(rax, rdx))
 }
 
 // abandon ends the hit as a fault, and leaves its frame uncommitted.
 func (g *generator) abandon() {
 	g.count(g.Policy.Source, frames.Faults)
-	if g.admitted {
+	if g.stack.admitted {
 		g.setBusy(0)
 		g.emit(asm.Jump(g.finish))
 	} else {

@@ -3,6 +3,7 @@ package native
 import (
 	"slices"
 
+	"github.com/tpserver/tpserver/frames"
 	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/native/internal/asm"
 )
@@ -21,9 +22,17 @@ const (
 
 // A stackFrame is what a hit keeps on the program's stack, below the red zone. It has the flags
 // at the bottom and rax at the top, so that saving those two shows that all of it can be written.
+//
+// Goroutines and signal stacks have little to spare and no guard page, so from Admit on, what
+// exceeds smallStack goes in the writer's block. That is safe because a hit can interrupt
+// another of its thread only once the server is gone, and is then never admitted.
 type stackFrame struct {
 	// size is what the code assumes, and used what it turns out to need.
 	size, used int
+	// spared is how much of the writer's block is used.
+	spared int
+	// admitted says that the code being written comes after Admit.
+	admitted bool
 	// pushes says that the word below the frame is used too.
 	pushes bool
 	saved  []savedRegister
@@ -38,6 +47,8 @@ type savedRegister struct {
 	byActions bool
 }
 
+const smallStack = 64
+
 var savedFlags = rsp.At(0)
 
 func newStackFrame(size int) stackFrame {
@@ -50,6 +61,10 @@ func (s *stackFrame) savedRAX() asm.Mem { return rsp.At(s.size - 8) }
 func (s *stackFrame) programSP() asm.Mem { return rsp.At(s.size + amd64.RedZone) }
 
 func (s *stackFrame) take(size int) asm.Mem {
+	if at := frames.WriterSpare + s.spared; s.admitted && s.used+size > smallStack && at+size <= frames.WriterHits {
+		s.spared += size
+		return asm.GS.At(at)
+	}
 	s.used += size
 	return rsp.At(s.used - size - 8)
 }
@@ -109,7 +124,7 @@ func (g *generator) borrow(registers ...asm.Operand) {
 		if r == vector {
 			size = 16
 		}
-		g.stack.saved = append(g.stack.saved, savedRegister{r, g.stack.take(size), g.admitted})
+		g.stack.saved = append(g.stack.saved, savedRegister{r, g.stack.take(size), g.stack.admitted})
 	}
 }
 

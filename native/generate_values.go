@@ -29,29 +29,30 @@ type spill int
 func (g *generator) allocate() {
 	code := g.Program.Code
 	lives := ir.Lifetimes(code, g.Program.Values)
-	g.homes = make([]asm.Operand, len(lives))
-	var freeAt []int // by place: the registers, then the spills
+	g.homes = make([]int, len(lives))
+	var freeAt []int // by place
 	for i := range code {
 		value := code[i].Dst
-		if value == 0 || g.homes[value] != nil {
+		if value == 0 || lives[value].From != i {
 			continue
 		}
-		// Where the first operand dies, its place saves a move.
 		place := slices.IndexFunc(freeAt, func(at int) bool { return at <= i })
-		if a := code[i].A; a.Kind == ir.Temp && lives[a.N].To == i {
-			if r, ok := g.homes[a.N].(asm.Reg); ok {
-				place = slices.Index(valueRegisters[:], r)
-			}
+		// Where the first operand dies, its register saves a move.
+		if a := code[i].A; a.Kind == ir.Temp && lives[a.N].To == i && g.homes[a.N] < len(valueRegisters) {
+			place = g.homes[a.N]
 		}
 		if place < 0 {
 			place, freeAt = len(freeAt), append(freeAt, 0)
 		}
-		if freeAt[place] = lives[value].To; place < len(valueRegisters) {
-			g.homes[value] = valueRegisters[place]
-		} else {
-			g.homes[value] = g.stack.word(spill(place))
-		}
+		g.homes[value], freeAt[place] = place, lives[value].To
 	}
+}
+
+func (g *generator) value(n int) asm.Operand {
+	if place := g.homes[n]; place >= len(valueRegisters) {
+		return g.stack.word(spill(place))
+	}
+	return valueRegisters[g.homes[n]]
 }
 
 // home returns where an instruction's result goes, which is rax if nobody needs it.
@@ -60,10 +61,10 @@ func (g *generator) home(in *ir.Inst) asm.Operand {
 	if in.Dst == 0 {
 		return rax
 	}
-	if r, ok := g.homes[in.Dst].(asm.Reg); ok {
+	if r, ok := g.value(in.Dst).(asm.Reg); ok {
 		g.borrow(r)
 	}
-	return g.homes[in.Dst]
+	return g.value(in.Dst)
 }
 
 // workplace returns the register in which to compute a result for dst.
@@ -81,7 +82,7 @@ func (g *generator) operand(o ir.Operand) asm.Operand {
 	case o.Kind == ir.Constant:
 		return asm.Imm(o.N)
 	case o.Kind == ir.Temp:
-		return g.homes[o.N]
+		return g.value(int(o.N))
 	case o.N == amd64.RIP:
 		return asm.Imm(g.Program.PC)
 	case o.N == amd64.OrigRAX:
