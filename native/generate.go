@@ -76,6 +76,7 @@ func generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, 
 			g.emit(asm.Mark(g.finish))
 			g.emit(g.stack.restore(true)...)
 			*saves.list = slices.Insert(*saves.list, saves.at, g.stack.save(true)...)
+			hot = &g.straight
 		default:
 			g.instruction(in)
 		}

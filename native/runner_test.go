@@ -45,11 +45,11 @@ type threadState struct {
 
 // control mirrors the struct of that name in testdata/runner.c.
 type control struct {
-	before, after                                                     threadState
-	fsBase, gsBase, xsaveMask, noTSC, repeat, entry, size, faultCount uint64
-	cpu, signals, trappedAt                                           uint64
-	faults                                                            [2048][2]uint32
-	code                                                              [1 << 17]byte
+	before, after                                              threadState
+	fsBase, gsBase, xsaveMask, repeat, entry, size, faultCount uint64
+	cpu, signals, trappedAt                                    uint64
+	faults                                                     [2048][2]uint32
+	code                                                       [1 << 17]byte
 }
 
 // A mapping is memory that the test shares with runners.

@@ -3,7 +3,6 @@ package axtest
 import (
 	"encoding/binary"
 	"fmt"
-	"math/big"
 	"math/rand/v2"
 
 	"github.com/tpserver/tpserver/agentexpr"
@@ -145,8 +144,7 @@ func (g *Generator) Definition() agentexpr.Definition {
 	for range g.IntN(5) {
 		switch g.collecting = !g.oneIn(4); g.IntN(12) {
 		case 0:
-			mask := new(big.Int).SetBit(new(big.Int), g.IntN(len(amd64.HostLayout().Registers)), 1)
-			d.Actions = append(d.Actions, tracedef.Action{Kind: tracedef.Registers, Mask: mask})
+			d.Actions = append(d.Actions, Registers(g.IntN(len(amd64.HostLayout().Registers))))
 		case 1, 2:
 			d.Actions = append(d.Actions, g.ranges()...)
 		case 3:

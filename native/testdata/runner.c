@@ -8,7 +8,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <ucontext.h>
 #include <unistd.h>
@@ -21,7 +20,7 @@ struct state {
 /* Mirrors the type of that name in runner_test.go. */
 struct control {
   struct state before, after;
-  uint64_t fs_base, gs_base, xsave_mask, no_tsc, repeat, entry, size, fault_count;
+  uint64_t fs_base, gs_base, xsave_mask, repeat, entry, size, fault_count;
   uint64_t cpu, signals, trapped_at; /* results */
   uint32_t faults[2048][2];
   unsigned char code[1 << 17];
@@ -78,7 +77,6 @@ static void run(void) {
   control->trapped_at = -1;
   syscall(SYS_arch_prctl, ARCH_SET_FS, control->fs_base);
   syscall(SYS_arch_prctl, ARCH_SET_GS, control->gs_base);
-  syscall(SYS_prctl, PR_SET_TSC, control->no_tsc ? PR_TSC_SIGSEGV : PR_TSC_ENABLE);
   __asm__ volatile("xrstor64 %0" : : "m"(before), "a"(control->xsave_mask), "d"(0));
   for (uint64_t i = 0; i < control->repeat; i++) {
     enter();
