@@ -42,6 +42,8 @@ type Site struct {
 	PC uint64
 	// Marker is the marker at the site, or nil.
 	Marker *Marker
+	// Missing has bit n set if general register n has no value at the site.
+	Missing uint32
 }
 
 // Probe is a Site with what to do there. It must not change once added to a Run.

@@ -1,14 +1,12 @@
 package main
 
 import (
-	"errors"
 	"log/slog"
 
 	"github.com/tpserver/tpserver/target"
+	"github.com/tpserver/tpserver/target/kernel"
 )
 
-func checkKernel() []target.Finding { return nil }
+func checkKernel() []target.Finding { return kernel.Check() }
 
-func openKernel(*slog.Logger) (target.Kernel, error) {
-	return nil, errors.New("this build cannot trace the kernel")
-}
+func openKernel(log *slog.Logger) (target.Kernel, error) { return kernel.New(kernel.Options{Log: log}) }

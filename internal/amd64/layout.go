@@ -113,7 +113,7 @@ func (l *Layout) BlockSize(groups Groups) int {
 // Append appends the value of register n. It reports false, and appends nothing, if regs lacks it.
 func (l *Layout) Append(dst []byte, regs *Registers, n int) ([]byte, bool) {
 	r := &l.Registers[n]
-	if regs.Has&r.Group == 0 {
+	if regs.Has&r.Group == 0 || regs.Missing>>n&1 != 0 {
 		return dst, false
 	}
 	end := len(dst) + r.Size

@@ -63,6 +63,8 @@ type Registers struct {
 	Has                     Groups
 	General                 [NumGeneral]uint64
 	OrigRAX, FSBase, GSBase uint64
+	// Missing has bit n set if general register n has no value although its group is in Has.
+	Missing uint32
 	// XSave is in the standard format of XSAVE, or that of FXSAVE on a CPU without it.
 	XSave []byte
 }

@@ -1,0 +1,127 @@
+// Package kernel traces the running Linux kernel with eBPF. It never stops the kernel, and never
+// writes to its memory.
+//
+// Each probe is a program on a kprobe, a trace event or a hardware watch, and all write to one
+// array that the server has mapped. Everything is held by a file descriptor and by nothing else, so
+// Linux removes it however the server ends.
+package kernel
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/cilium/ebpf/btf"
+
+	"github.com/tpserver/tpserver/internal/amd64"
+	"github.com/tpserver/tpserver/target"
+)
+
+// Options configures a kernel target.
+type Options struct {
+	// Log, if not nil, is told how probes are planted.
+	Log *slog.Logger
+}
+
+// machine is the one thread, which stands for all that the kernel runs.
+var machine = target.ThreadID{PID: 1, TID: 1}
+
+// kernel finds each thing out when it is first needed. A server that lacks a privilege or a
+// kernel option therefore starts, and GDB's user hears what is missing.
+type kernel struct {
+	log *slog.Logger
+
+	// mu guards all of a kernel and of its runs.
+	mu      sync.Mutex
+	memory  *memory
+	types   *btf.Cache
+	tracefs *tracefs
+	// catalog describes the kernel with the modules that were loaded when it was last asked for.
+	catalog *catalog
+	text    uint64
+	run     *run
+}
+
+// New returns the running kernel as a target. It places no probe.
+func New(o Options) (target.Kernel, error) { return newKernel(o), nil }
+
+func newKernel(o Options) *kernel {
+	return &kernel{log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)), types: btf.NewCache()}
+}
+
+func (*kernel) Layout() *amd64.Layout { return amd64.BaseLayout() }
+
+func (*kernel) Threads(bool) []target.Thread { return []target.Thread{{ID: machine, Name: "kernel"}} }
+
+func (*kernel) Registers(id target.ThreadID, _ amd64.Groups) (*amd64.Registers, error) {
+	if id != machine {
+		return nil, target.ErrGone
+	}
+	return &amd64.Registers{Has: amd64.PC}, nil
+}
+
+func (k *kernel) ReadMemory(_ int, addr uint64, buf []byte) (int, error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if err := k.open(); err != nil {
+		return 0, err
+	}
+	return k.memory.read(addr, buf)
+}
+
+// open makes memory readable. It is where a lack of privileges shows.
+func (k *kernel) open() (err error) {
+	if k.memory == nil {
+		k.memory, err = openMemory()
+	}
+	return err
+}
+
+func (k *kernel) TextAddress() uint64 {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.text == 0 {
+		k.text = textAddress()
+	}
+	return k.text
+}
+
+func (k *kernel) Modules(int) ([]target.Module, error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	c, err := k.survey()
+	if err != nil {
+		return nil, err
+	}
+	list := []target.Module{c.main}
+	for _, m := range c.modules {
+		list = append(list, m.Module)
+	}
+	return list, nil
+}
+
+func (k *kernel) Tracer(int) (target.Tracer, error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if err := k.open(); err != nil {
+		return nil, err
+	}
+	return tracer{k}, nil
+}
+
+func (k *kernel) Close() (err error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.run != nil {
+		err = k.run.stop()
+	}
+	if k.memory != nil {
+		err = errors.Join(err, k.memory.close())
+	}
+	if k.tracefs != nil {
+		err = errors.Join(err, k.tracefs.root.Close())
+	}
+	k.memory, k.tracefs = nil, nil
+	return err
+}
