@@ -135,8 +135,8 @@ const (
 	WriterStackEnd = 32
 	// WriterBusy is non-zero from before a frame's time is read until its commit, when streaming.
 	WriterBusy = 40
-	// WriterTicks and WriterCPU have the time and the 32-bit CPU number of the last frame,
-	// for code that cannot read that number cheaply.
+	// WriterTicks and WriterCPU say when the writer last knew its CPU, and its 32-bit number,
+	// for code that cannot read that cheaply.
 	WriterTicks = 48
 	WriterCPU   = 56
 	// WriterPrivate starts 64 bytes that the target may use as it likes.

@@ -92,9 +92,11 @@ type insertion struct {
 	at   int
 }
 
+func isAdmit(in ir.Inst) bool { return in.Op == ir.Admit }
+
 // lastTest finds the last branch by which a condition ends the hit, or returns -1.
 func lastTest(code []ir.Inst) int {
-	admit := slices.IndexFunc(code, func(in ir.Inst) bool { return in.Op == ir.Admit })
+	admit := slices.IndexFunc(code, isAdmit)
 	for i := admit - 1; i >= 0; i-- {
 		if in := &code[i]; in.Op == ir.Branch && in.Label == code[admit].Label && !in.Cold {
 			return i

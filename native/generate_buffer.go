@@ -38,10 +38,7 @@ func (g *generator) guard(closed asm.Label) {
 		g.fetchFSBase(g.giveUp)
 		g.emit(asm.Mov.Q(g.stack.word(fsBase), rax))
 	}
-	if g.usesCPU() {
-		g.fetchCPU()
-		g.emit(asm.Mov.Q(g.hitCPU(), rax))
-	}
+	g.noteCPU()
 }
 
 // count adds to a counter that all writers share.

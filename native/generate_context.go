@@ -1,6 +1,8 @@
 package native
 
 import (
+	"slices"
+
 	"github.com/tpserver/tpserver/frames"
 	"github.com/tpserver/tpserver/internal/ir"
 	"github.com/tpserver/tpserver/native/internal/asm"
@@ -68,47 +70,66 @@ func (g *generator) fetchClock(plus uint64) {
 	g.apply(asm.Add, rax, asm.Imm(g.Clock.Nanoseconds+plus))
 }
 
-// usesCPU reports whether the actions depend on the CPU. They and the frame then
-// share one reading, hitCPU, even if the thread moves meanwhile.
-func (g *generator) usesCPU() bool {
-	return g.has(func(in *ir.Inst) bool { return in.Var.Kind == ir.PerCPU || in.Var.Kind == ir.CPU })
+// firstCPUUse returns the index of the first instruction that depends on the CPU, or -1.
+// All of them and the frame share one reading, hitCPU, even if the thread moves meanwhile.
+func (g *generator) firstCPUUse() int {
+	return slices.IndexFunc(g.Program.Code, func(in ir.Inst) bool { return in.Var.Kind == ir.PerCPU || in.Var.Kind == ir.CPU })
 }
 
 func (g *generator) hitCPU() asm.Mem { return g.stack.word(cpuWord) }
 
-// fetchCPU puts the CPU's number in rax.
-func (g *generator) fetchCPU() {
-	if g.cpu.RDPID {
-		g.emit(asm.Rdpid.L(rax))
-	} else {
-		g.emit(asm.Mov.L(rax, asm.Imm(cpuSegment)), asm.Lsl.L(rax, rax))
+// noteCPU fills hitCPU. It is called before the condition and before the actions,
+// and does so only before the first of the two that needs it.
+func (g *generator) noteCPU() {
+	use := g.firstCPUUse()
+	if use < 0 || g.stack.admitted != slices.ContainsFunc(g.Program.Code[:use], isAdmit) {
+		return
 	}
-	g.emit(asm.And.L(rax, asm.Imm(frames.CPUMask)))
+	if g.cpu.RDPID {
+		g.rdpid()
+	} else {
+		g.fetchTicksAndCPU(func() {})
+	}
+	g.emit(asm.Mov.Q(g.hitCPU(), rax))
 }
 
-// stamp stores the time, and puts the CPU's number in rax. It changes rcx and rdx.
+// stamp stores the time, and puts the CPU's number in rax.
 func (g *generator) stamp(time asm.Mem) {
-	if g.cpu.RDTSCP && !g.cpu.RDPID && !g.usesCPU() {
-		g.fetchTicks(asm.Rdtscp)
-		g.emit(asm.Mov.Q(time, rax), asm.Mov.L(rax, rcx), asm.And.L(rax, asm.Imm(frames.CPUMask)))
+	store := func() { g.emit(asm.Mov.Q(time, rax)) }
+	if g.firstCPUUse() < 0 {
+		g.fetchTicksAndCPU(store)
 		return
 	}
 	g.fetchTicks(asm.Rdtsc)
-	g.emit(asm.Mov.Q(time, rax))
-	switch {
-	case g.usesCPU():
-		g.emit(asm.Mov.Q(rax, g.hitCPU()))
-	case g.cpu.RDPID:
-		g.fetchCPU()
-	default: // lsl is slow, so it runs only if the thread may have moved since its last frame
-		last, cpu := asm.GS.At(frames.WriterTicks), asm.GS.At(frames.WriterCPU)
-		g.emit(asm.Mov.Q(rdx, rax), asm.Sub.Q(rax, last), asm.Mov.Q(last, rdx), asm.Cmp.Q(rax, asm.Imm(migrationTicks)))
-		g.rarely(asm.AboveEqual, func() {
-			g.fetchCPU()
-			g.emit(asm.Mov.L(cpu, rax))
-		})
-		g.emit(asm.Mov.L(rax, cpu))
+	store()
+	g.emit(asm.Mov.Q(rax, g.hitCPU()))
+}
+
+var dropNode = asm.And.L(rax, asm.Imm(frames.CPUMask))
+
+func (g *generator) rdpid() { g.emit(asm.Rdpid.L(rax), dropNode) }
+
+// fetchTicksAndCPU has the time in rax for withTicks, and leaves the CPU's number there.
+func (g *generator) fetchTicksAndCPU(withTicks func()) {
+	if g.cpu.RDTSCP && !g.cpu.RDPID {
+		g.borrow(rcx)
+		g.fetchTicks(asm.Rdtscp)
+		withTicks()
+		g.emit(asm.Mov.L(rax, rcx), dropNode)
+		return
 	}
+	g.fetchTicks(asm.Rdtsc)
+	if withTicks(); g.cpu.RDPID {
+		g.rdpid()
+		return
+	}
+	// lsl is slower than the counter, so it runs only if the thread may have moved since it last looked.
+	last, cpu := asm.GS.At(frames.WriterTicks), asm.GS.At(frames.WriterCPU)
+	g.emit(asm.Mov.Q(rdx, rax), asm.Sub.Q(rax, last), asm.Mov.Q(last, rdx), asm.Cmp.Q(rax, asm.Imm(migrationTicks)))
+	g.rarely(asm.AboveEqual, func() {
+		g.emit(asm.Mov.L(rax, asm.Imm(cpuSegment)), asm.Lsl.L(rax, rax), dropNode, asm.Mov.L(cpu, rax))
+	})
+	g.emit(asm.Mov.L(rax, cpu))
 }
 
 // fetchFSBase puts fs_base in rax, or goes to unknown. Without rdfsbase it relies on the

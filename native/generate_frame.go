@@ -18,6 +18,7 @@ func (g *generator) admit() {
 			g.stop(frames.StopPassCount)
 		})
 	}
+	g.noteCPU()
 	shape := &g.Program.Shape
 	if shape.Size == 0 {
 		return
