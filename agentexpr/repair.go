@@ -48,7 +48,7 @@ func repair(e expression, source func(variable uint64) assignments) (expression,
 
 // fetchLength counts the instructions at the start of e that turn a place into its value.
 func fetchLength(e expression) int {
-	n := 0
+	var n int
 	switch {
 	case e.is(0, opReg), e.is(0, opRef):
 		n = 1

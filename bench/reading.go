@@ -60,13 +60,7 @@ func readBack(t gdbtest.TB, program string, frames int, m samples) {
 	require.Equal(t, frames, c.Frames())
 	require.Equal(t, "F-1", c.Request("QTFrame:tdp:2"), "a search that goes through all frames")
 
-	mebibytes := func(field string) float64 {
-		var kibibytes float64
-		_, err := fmt.Sscan(gdbtest.ProcStatus(server.PID, field), &kibibytes)
-		require.NoError(t, err)
-		return kibibytes / 1024
-	}
-	m.add("memory", mebibytes("VmHWM")-mebibytes("RssShmem"))
+	m.add("memory", mebibytes(t, server.PID, "VmHWM")-mebibytes(t, server.PID, "RssShmem"))
 }
 
 // symbolAddress is for a program that is not position independent.

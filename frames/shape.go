@@ -67,6 +67,8 @@ type Source struct {
 	// Step marks frames of while-stepping, which are no hits.
 	Step  bool
 	Shape Shape
+	// Missing is for amd64.Registers.
+	Missing uint32
 	// Format turns the marker items into the text of $_sdata. An item that faulted is nil.
 	Format func(items [][]byte) string
 }
@@ -194,7 +196,7 @@ func (f *Frame) setVariable(number int, value int64) {
 
 func (s *Source) decodeRegisters(raw []byte, regs *amd64.Registers) {
 	shape := &s.Shape
-	regs.Has, regs.XSave = shape.Registers|amd64.PC, nil
+	regs.Has, regs.Missing, regs.XSave = shape.Registers|amd64.PC, s.Missing, nil
 	regs.General[amd64.RIP] = s.PC
 	if shape.Registers&amd64.General != 0 {
 		general := raw[shape.GeneralAt:]
