@@ -43,18 +43,17 @@ type caller struct {
 // elapsed is the time since the run's start, in nanoseconds.
 func (e *event) elapsed() int64 { return e.Time - e.header.Origin }
 
-// registers lists the registers to show.
-func (e *event) registers() []amd64.Register {
-	if e.Register(amd64.RAX) == nil || !e.site.registers && !e.site.unclear {
-		return nil
+// eachRegister yields the general registers, if they are to be shown.
+func (e *event) eachRegister(yield func(name string, value uint64) bool) {
+	if !e.site.registers && !e.site.unclear {
+		return
 	}
-	return amd64.BaseLayout().Registers[:amd64.EFLAGS+1]
-}
-
-func (e *event) register(n int) uint64 {
-	var word [8]byte
-	copy(word[:], e.Register(n))
-	return le.Uint64(word[:])
+	for n, r := range amd64.BaseLayout().Registers[:amd64.EFLAGS+1] {
+		var word [8]byte
+		if copy(word[:], e.Register(n)) > 0 && !yield(r.Name, le.Uint64(word[:])) {
+			return
+		}
+	}
 }
 
 // eachValue yields the values, and then the globals in the memory that those left unread.

@@ -94,14 +94,12 @@ func appendContents(dst []byte, e *event) []byte {
 	if e.Marker != nil {
 		dst = appendQuoted(append(dst, `,"marker":`...), e.Marker, true)
 	}
-	if registers := e.registers(); registers != nil {
-		dst = append(dst, `,"registers":`...)
-		for i, r := range registers {
-			dst = append(appendAddress(append(appendKey(dst, i, r.Name), '"'), e.register(i)), '"')
-		}
-		dst = append(dst, '}')
+	opening, closing := `,"registers":{"`, ""
+	for name, word := range e.eachRegister {
+		dst = appendAddress(append(append(append(dst, opening...), name...), `":"`...), word)
+		opening, closing = `","`, `"}`
 	}
-	opening, closing := `,"callers":[{`, ""
+	dst, opening, closing = append(dst, closing...), `,"callers":[{`, ""
 	for _, c := range e.callers {
 		dst = appendCode(append(dst, opening...), c.pc, c.Scope)
 		opening, closing = "},{", "}]"

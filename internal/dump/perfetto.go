@@ -25,6 +25,8 @@ type perfettoFormat struct {
 	pairs     *pairing
 	stacks    map[int][]entry
 	waiting   int
+	// idle has the CPUs whose idle task has been named.
+	idle map[uint16]bool
 	// steps stands for the time in a file that has none.
 	steps int64
 }
@@ -38,7 +40,8 @@ type entry struct {
 }
 
 func newPerfettoFormat(warn func(string, ...any)) *perfettoFormat {
-	return &perfettoFormat{warn: warn, separator: `{"displayTimeUnit":"ns","traceEvents":[` + "\n", stacks: map[int][]entry{}}
+	const opening = `{"displayTimeUnit":"ns","traceEvents":[` + "\n"
+	return &perfettoFormat{warn: warn, separator: opening, stacks: map[int][]entry{}, idle: map[uint16]bool{}}
 }
 
 func (p *perfettoFormat) file(dst []byte, h *tracefile.Header) []byte {
@@ -57,6 +60,11 @@ func (p *perfettoFormat) file(dst []byte, h *tracefile.Header) []byte {
 
 // processID is 1 for the kernel and where it is unknown, as Perfetto keeps 0 for the idle task.
 func processID(h *tracefile.Header) int { return cmp.Or(h.PID, 1) }
+
+// idleTracks is above every thread's id. The kernel's idle tasks, one for each CPU, all have 0.
+const idleTracks = 1 << 23
+
+func track(e *event) int { return cmp.Or(e.TID, idleTracks+e.CPU) }
 
 func (p *perfettoFormat) end(dst []byte, h *tracefile.Header) []byte {
 	if h.Dropped > 0 && p.pairs != nil && len(p.pairs.returning) > 0 {
@@ -92,16 +100,20 @@ func (p *perfettoFormat) frame(dst []byte, e *event) []byte {
 	if e.Dropped > 0 || p.waiting > maxWaiting {
 		dst = p.abandonAll(dst)
 	}
-	function, stack := p.pairs.functions[e.Tracepoint], p.stacks[e.TID]
+	if e.Stamped && e.TID == 0 && !p.idle[uint16(e.CPU)] {
+		p.idle[uint16(e.CPU)] = true
+		dst = p.appendName(dst, "thread_name", e.header, track(e), "swapper/"+strconv.Itoa(e.CPU))
+	}
+	function, stack := p.pairs.functions[e.Tracepoint], p.stacks[track(e)]
 	if e.Return {
 		for i, called := range slices.Backward(stack) {
 			if called.function == function {
-				return p.appendSlice(p.abandon(dst, e.TID, i+1), e)
+				return p.appendSlice(p.abandon(dst, track(e), i+1), e)
 			}
 		}
 	} else if e.Stamped && !e.site.step && p.pairs.entries[e.Tracepoint] {
 		start := slices.Clone(p.appendStart(dst[len(dst):], e))
-		p.stacks[e.TID], p.waiting = append(stack, entry{function, e.elapsed(), start}), p.waiting+len(start)
+		p.stacks[track(e)], p.waiting = append(stack, entry{function, e.elapsed(), start}), p.waiting+len(start)
 		return dst
 	}
 	return append(p.appendStart(p.begin(dst), e), instantEnd...)
@@ -114,7 +126,7 @@ func (p *perfettoFormat) appendStart(dst []byte, e *event) []byte {
 	if name == "" {
 		name = "tracepoint " + strconv.Itoa(e.Tracepoint)
 	}
-	time, tid := e.elapsed(), e.TID
+	time, tid := e.elapsed(), track(e)
 	if !e.Stamped {
 		if p.steps++; p.steps == 1 {
 			p.warn("the file has no times or threads, so its frames are shown a microsecond apart")
@@ -136,7 +148,7 @@ func appendArguments(dst []byte, e *event) []byte {
 
 // appendSlice joins a return to the last entry of its thread.
 func (p *perfettoFormat) appendSlice(dst []byte, e *event) []byte {
-	called := p.cut(e.TID, len(p.stacks[e.TID])-1)[0]
+	called := p.cut(track(e), len(p.stacks[track(e)])-1)[0]
 	dst = appendArguments(append(append(p.begin(dst), called.start...), `,"return":{`...), e)
 	return append(appendFixed(append(dst, `}},"ph":"X","dur":`...), max(e.elapsed()-called.time, 0), 1e3), '}')
 }

@@ -73,13 +73,14 @@ func TestPerfettoPairsEntriesWithReturns(t *testing.T) {
 		frames []tracefile.Frame
 		want   []string
 	}{
-		"nested":    {hits(1, enterF, insideF, enterG, leaveG, leaveF), []string{"1 *f+8 1", "1 *g 2+1", "1 f 0+4"}},
-		"recursion": {hits(1, enterF, enterF, leaveF, leaveF), []string{"1 f 0+3", "1 f 1+1"}},
-		"longjmp":   {hits(1, enterF, enterG, leaveF), []string{"1 *g 1", "1 f 0+2"}},
-		"unmatched": {hits(1, leaveF, enterF), []string{"1 f 0", "1 f 1"}},
-		"threads":   {slices.Concat(hits(1, enterF), hits(2, enterF), hits(1, leaveF), hits(2, leaveF)), []string{"1 f 0+2", "2 f 1+2"}},
-		"drops":     {append(hits(1, enterF), tracefile.Frame{Tracepoint: leaveF, TID: 1, Dropped: 2}), []string{"1 f 0", "1 f 1"}},
-		"empty":     {},
+		"nested":     {hits(1, enterF, insideF, enterG, leaveG, leaveF), []string{"1 *f+8 1", "1 *g 2+1", "1 f 0+4"}},
+		"recursion":  {hits(1, enterF, enterF, leaveF, leaveF), []string{"1 f 0+3", "1 f 1+1"}},
+		"longjmp":    {hits(1, enterF, enterG, leaveF), []string{"1 *g 1", "1 f 0+2"}},
+		"unmatched":  {hits(1, leaveF, enterF), []string{"1 f 0", "1 f 1"}},
+		"threads":    {slices.Concat(hits(1, enterF), hits(2, enterF), hits(1, leaveF), hits(2, leaveF)), []string{"1 f 0+2", "2 f 1+2"}},
+		"drops":      {append(hits(1, enterF), tracefile.Frame{Tracepoint: leaveF, TID: 1, Dropped: 2}), []string{"1 f 0", "1 f 1"}},
+		"idle tasks": {[]tracefile.Frame{{Tracepoint: enterF}, {Tracepoint: leaveF, CPU: 1}}, []string{"8388608 f 0", "8388609 f 1"}},
+		"empty":      {},
 	} {
 		require.Equal(t, c.want, convert(t, c.frames...), name)
 	}

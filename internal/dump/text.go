@@ -33,12 +33,14 @@ func (t *textFormat) frame(dst []byte, e *event) []byte {
 	for _, c := range e.callers {
 		dst = appendSource(appendAddress(append(dst, indent+"from "...), c.pc), c.Scope)
 	}
-	for n, r := range e.registers() {
+	n := 0
+	for name, word := range e.eachRegister {
 		separator := "  "
 		if n%registersPerLine == 0 {
 			separator = indent
 		}
-		dst = appendAddress(append(append(append(dst, separator...), r.Name...), ' '), e.register(n))
+		dst = appendAddress(append(append(append(dst, separator...), name...), ' '), word)
+		n++
 	}
 	for m := range e.rawMemory {
 		for at := 0; at < len(m.Data); at += bytesPerLine {

@@ -81,8 +81,8 @@ func (e *encoder) appendFrame(dst []byte, f *frames.Frame, impliedPC, dropped ui
 	dst = appendVariable(dst, cpuVariable, uint64(f.CPU))
 	if has := f.Registers.Has; has&amd64.General == 0 && f.PC() != impliedPC {
 		dst = appendVariable(dst, pcVariable, f.PC())
-	} else if has&amd64.General != 0 && e.groups&^has != 0 {
-		dst = appendVariable(dst, registersVariable, uint64(has))
+	} else if has&amd64.General != 0 && (e.groups&^has != 0 || f.Registers.Missing<<(31-amd64.EFLAGS) != 0) {
+		dst = appendVariable(dst, registersVariable, uint64(f.Registers.Missing)<<32|uint64(has))
 	}
 	if f.Return {
 		dst = appendVariable(dst, returnVariable, 1)

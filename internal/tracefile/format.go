@@ -39,7 +39,7 @@ const (
 	pcVariable        // absent if a register block or the tracepoint's first location has it
 	returnVariable    // absent unless 1
 	droppedVariable   // absent unless 0 would be wrong
-	registersVariable // absent if the whole register block was collected
+	registersVariable // the groups, and above bit 32 amd64.Registers.Missing; absent if the block is whole
 	endVariables
 )
 

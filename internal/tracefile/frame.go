@@ -34,6 +34,8 @@ type Frame struct {
 
 	// registers is the register block, up to the first register that cannot be trusted.
 	registers []byte
+	// missing has a bit for each general register that had no value, as at a kernel's marker.
+	missing uint32
 }
 
 // Register returns the bytes of one of rax to eflags, or of xmm0 to xmm15, by GDB's number.
@@ -48,7 +50,7 @@ func (f *Frame) Register(n int) []byte {
 	case n < 0 || n > amd64.EFLAGS:
 		return nil
 	}
-	if at+size > len(f.registers) {
+	if at+size > len(f.registers) || f.missing>>n&1 != 0 {
 		return nil
 	}
 	return f.registers[at : at+size]
@@ -87,7 +89,7 @@ func (f *Frame) decode(data []byte, h *Header, t tracepoint) bool {
 		case kind == 'V' && len(body) >= 12:
 			size = 12
 			if number := int(int32(le.Uint32(body))); number == registersVariable {
-				collected = amd64.Groups(body[4])
+				collected, f.missing = amd64.Groups(body[4]), le.Uint32(body[8:])
 			} else {
 				f.setVariable(number, le.Uint64(body[4:]))
 			}
@@ -109,13 +111,30 @@ func (f *Frame) decode(data []byte, h *Header, t tracepoint) bool {
 		}
 		data = body[size:]
 	}
-	// gdbserver's fast tracepoints leave zeros for vector registers. In what GDB saves from
-	// tpserver, missing registers are all ones, which MXCSR never is.
-	if len(f.registers) >= mxcsrAt+4 && le.Uint32(f.registers[mxcsrAt:]) == ^uint32(0) ||
-		collected&amd64.Legacy == 0 || h.Version == 0 && t.fast {
+	if collected&amd64.Legacy == 0 {
 		f.registers = f.registers[:min(len(f.registers), generalSize)]
 	}
+	if h.Version == 0 {
+		f.distrustFilling(t)
+	}
 	return true
+}
+
+// distrustFilling leaves out the registers that a server may have made up for GDB to save.
+// gdbserver's fast tracepoints have zeros for vector registers. tpserver has all ones for
+// any missing register, which neither MXCSR nor CS can really be.
+func (f *Frame) distrustFilling(t tracepoint) {
+	ones := func(at, size int) bool {
+		return at+size <= len(f.registers) && bytes.Count(f.registers[at:at+size], []byte{0xff}) == size
+	}
+	if t.fast || ones(mxcsrAt, 4) {
+		f.registers = f.registers[:min(len(f.registers), generalSize)]
+	}
+	for n := 0; n <= amd64.EFLAGS && ones(flagsAt+4, 4); n++ {
+		if ones(8*n, 8) {
+			f.missing |= 1 << n
+		}
+	}
 }
 
 func (f *Frame) setVariable(number int, value uint64) {

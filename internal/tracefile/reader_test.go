@@ -7,6 +7,9 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/tpserver/tpserver/frames"
+	"github.com/tpserver/tpserver/internal/amd64"
 )
 
 func savedBytes(r *rig) []byte {
@@ -106,4 +109,22 @@ func FuzzReader(f *testing.F) {
 		require.Less(t, held, len(data), "frames hold only what is in the file")
 		require.LessOrEqual(t, len(reader.buffer), max(readSize, 2*len(data)))
 	})
+}
+
+func TestMissingRegistersAreNotShownAsValues(t *testing.T) {
+	r := newRig(t, 1<<16, false)
+	f := frames.Frame{Tracepoint: 1}
+	f.Registers.Has, f.Registers.Missing = amd64.General|amd64.PC, ^uint32(1<<amd64.RSI|1<<amd64.RIP)
+	f.Registers.General[amd64.RSI] = 6
+	e := newEncoder(r.b, r.d)
+	for version, data := range [][]byte{
+		frames.AppendFrame(nil, &f, r.d.Layout, e.header.RegisterSize), // what GDB saves
+		e.appendFrame(nil, &f, 0, 0),
+	} {
+		var read Frame
+		require.True(t, read.decode(data[frameHeader:], &Header{Version: version, RegisterSize: e.header.RegisterSize}, tracepoint{}))
+		require.EqualValues(t, 6, le.Uint64(read.Register(amd64.RSI)))
+		require.Nil(t, read.Register(amd64.RDI))
+		require.Nil(t, read.Register(amd64.EFLAGS))
+	}
 }
