@@ -9,6 +9,8 @@ type Placement struct {
 	Jump  bool
 	// Detail says which sort of jump it is, or why it is none.
 	Detail string
+	// BodyAt is the address of the body's code, or 0.
+	BodyAt uint64
 }
 
 // Placement describes the probe that was wanted at addr.
@@ -20,13 +22,13 @@ func (p *Patcher) Placement(addr uint64) Placement {
 	case s == nil:
 		return Placement{Detail: "the instruction cannot be moved for certain"}
 	case s.owner.route == byTrap:
-		return Placement{Moved: true, Detail: s.owner.why}
+		return Placement{Moved: true, Detail: s.owner.why, BodyAt: s.bodyAt}
 	case s.owner.route == byShortJump:
-		return Placement{true, true, fmt.Sprintf("short jump through %#x", s.owner.room)}
+		return Placement{true, true, fmt.Sprintf("short jump through %#x", s.owner.room), s.bodyAt}
 	case len(s.owner.moved) > 1:
-		return Placement{true, true, fmt.Sprintf("over %d instructions from %#x", len(s.owner.moved), s.owner.start())}
+		return Placement{true, true, fmt.Sprintf("over %d instructions from %#x", len(s.owner.moved), s.owner.start()), s.bodyAt}
 	}
-	return Placement{true, true, "direct"}
+	return Placement{true, true, "direct", s.bodyAt}
 }
 
 func (p *Patcher) trampolineAt(pc uint64) *trampoline {
@@ -39,6 +41,9 @@ func (p *Patcher) trampolineAt(pc uint64) *trampoline {
 	}
 	return p.trampolines[i]
 }
+
+// Owns reports whether pc is in code of ours.
+func (p *Patcher) Owns(pc uint64) bool { return p.relays[pc] != 0 || p.trampolineAt(pc) != nil }
 
 // Resolve returns the program's own state for a thread at pc.
 // It reports false inside a body, where the state is not whole.

@@ -51,6 +51,27 @@ func decodeOne(addr uint64, code []byte) *original {
 	return &original{Inst: in, addr: addr, code: code[:in.Len:in.Len], entry: true}
 }
 
+// Instruction is what stepping needs to know of an instruction.
+type Instruction struct {
+	Length int
+	// Repeats marks a string instruction, of which a step does only one round.
+	Repeats                       bool
+	Syscall, PushesFlags, Returns bool
+}
+
+// Describe decodes the first instruction of code. It returns the zero Instruction if it cannot.
+func Describe(code []byte) Instruction {
+	const pushFlags = 0x9c
+	o := decodeOne(0, code)
+	if o.Kind == decode.Fixed {
+		return Instruction{}
+	}
+	return Instruction{
+		Length: o.Len, Repeats: o.repeats(), Syscall: o.Kind == decode.Syscall, Returns: o.Kind == decode.Return,
+		PushesFlags: o.code[o.Len-1] == pushFlags && (o.Len == 1 || o.Len == 2 && isPrefix(o.code[0])),
+	}
+}
+
 // listUnit decodes the live code of a unit. It returns nil if that does
 // not match the file, for then the analysis says nothing about it.
 func listUnit(m *Module, start uint64, code []byte, wants map[uint64]*Want) []*original {

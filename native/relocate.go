@@ -124,8 +124,8 @@ func (m *mover) indirectCall(o *original) {
 	// address, which is inside the red zone and dead at a call.
 	push := variant(opPush)
 	for i, b := range push[:o.ModRM-1] {
-		if b == 0xf2 || b == 0xf3 { // bnd means nothing on a push; an empty REX is ignored
-			push[i] = 0x40
+		if b == 0xf2 || b == 0xf3 { // bnd means nothing on a push; a ds prefix is ignored
+			push[i] = 0x3e
 		}
 	}
 	m.copyOf(o, push)
