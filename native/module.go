@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/tpserver/tpserver/native/internal/decode"
 	"github.com/tpserver/tpserver/native/internal/flow"
 )
 
@@ -110,24 +109,4 @@ func (m *Module) Function(file io.ReaderAt, addr uint64) (*Function, error) {
 		f.Parts = append(f.Parts, [2]uint64{part[0] + m.bias, part[1] + m.bias})
 	}
 	return f, nil
-}
-
-// NextSyscall follows code, which is at pc, through plain instructions and forward jumps
-// to a syscall instruction, and returns the address after that.
-func NextSyscall(code []byte, pc uint64) (uint64, bool) {
-	for at := 0; at < len(code); {
-		in, err := decode.Decode(code[at:])
-		at += in.Len
-		switch {
-		case err != nil:
-			return 0, false
-		case in.Kind == decode.Syscall:
-			return pc + uint64(at), true
-		case in.Kind == decode.Jump && in.Rel >= 0:
-			at += int(in.Rel)
-		case in.Kind != decode.Plain && in.Kind != decode.Nop && in.Kind != decode.CondJump:
-			return 0, false
-		}
-	}
-	return 0, false
 }

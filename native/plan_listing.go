@@ -57,11 +57,13 @@ type Instruction struct {
 	// Repeats marks a string instruction, of which a step does only one round.
 	Repeats                       bool
 	Syscall, PushesFlags, Returns bool
+	// Stub marks the instructions that a procedure linkage table is made of.
+	Stub bool
 }
 
 // Describe decodes the first instruction of code. It returns the zero Instruction if it cannot.
 func Describe(code []byte) Instruction {
-	const pushFlags = 0x9c
+	const pushFlags, pushConstant, endbr64 = 0x9c, 0x68, "\xf3\x0f\x1e\xfa"
 	o := decodeOne(0, code)
 	if o.Kind == decode.Fixed {
 		return Instruction{}
@@ -69,6 +71,7 @@ func Describe(code []byte) Instruction {
 	return Instruction{
 		Length: o.Len, Repeats: o.repeats(), Syscall: o.Kind == decode.Syscall, Returns: o.Kind == decode.Return,
 		PushesFlags: o.code[o.Len-1] == pushFlags && (o.Len == 1 || o.Len == 2 && isPrefix(o.code[0])),
+		Stub:        o.Kind == decode.Jump || o.Kind == decode.IndirectJump || o.code[0] == pushConstant || string(o.code) == endbr64,
 	}
 }
 

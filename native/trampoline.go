@@ -1,5 +1,11 @@
 package native
 
+import (
+	"cmp"
+	"maps"
+	"slices"
+)
+
 // A slot is one moved instruction and the probes before it. Its addresses are in the trampoline.
 type slot struct {
 	*original
@@ -97,15 +103,17 @@ func (t *trampoline) serves(r *region) bool {
 	return true
 }
 
-// Join returns a body that runs first, which must have no escapes, and then second.
+// Join returns a body that runs first and then second. Either may be nil.
 func Join(first, second *Body) *Body {
-	m := &mover{code: append([]byte(nil), first.Code...)}
+	if first == nil || second == nil {
+		return cmp.Or(first, second)
+	}
+	m := &mover{code: slices.Clone(first.Code)}
 	m.jump(m.pc() + jumpSize + uint64(second.Entry))
 	shift := len(m.code)
 	joined := &Body{Code: append(m.code, second.Code...), Entry: first.Entry, Faults: map[int]int{}, Escapes: map[int]int{}}
-	for at, to := range first.Faults {
-		joined.Faults[at] = to
-	}
+	maps.Copy(joined.Faults, first.Faults)
+	maps.Copy(joined.Escapes, first.Escapes)
 	for at, to := range second.Faults {
 		joined.Faults[at+shift] = to + shift
 	}

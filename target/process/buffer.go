@@ -21,6 +21,8 @@ const (
 	// Offsets in a writer's block: the thread's signal mask as last seen, and that word's own address.
 	maskOffset     = frames.WriterPrivate
 	maskAddrOffset = maskOffset + 8
+	// exitLimitOffset is for native.ExitHook.
+	exitLimitOffset = maskOffset + 16
 )
 
 // possibleCPUs returns one more than the highest number that a processor can have.
@@ -133,9 +135,10 @@ type tracing struct {
 	writer frames.Writer
 	writes bool
 
-	series  []series
-	leaving []pendingReturn
+	series []series
+	// returns has the innermost last. chasing says that the thread is stepped for their sake.
 	returns []pendingReturn
+	chasing bool
 
 	// exposed says that the server has unblocked the synchronous signals, and borrowed that it makes system calls.
 	exposed, borrowed bool
@@ -182,5 +185,5 @@ func (t *thread) leaveRun() {
 		r.freeBlocks = append(r.freeBlocks, t.block)
 		r.buffer.Word(t.writer.Offset() + frames.WriterBusy).Store(0) // it may have been killed in a hit
 	}
-	t.gs, t.writes, t.series, t.leaving, t.returns = 0, false, nil, nil, nil
+	t.gs, t.writes, t.series, t.returns, t.chasing = 0, false, nil, nil, false
 }

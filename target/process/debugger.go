@@ -107,7 +107,9 @@ func (d *debugger) live(keep func(*thread) bool) []*thread {
 	return threads
 }
 
-func (d *debugger) visible() []*thread { return d.live(func(t *thread) bool { return !t.process.hidden }) }
+func (d *debugger) visible() []*thread {
+	return d.live(func(t *thread) bool { return !t.process.hidden })
+}
 
 func (d *debugger) threadsOf(p *process) []*thread {
 	return d.live(func(t *thread) bool { return t.process == p })

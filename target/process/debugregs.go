@@ -25,7 +25,7 @@ type debugSlot struct {
 	kind   target.BreakpointKind
 	addr   uint64
 	length int
-	// It serves one of GDB's breakpoints, or a watch probe, or else a pending return.
+	// It serves one of GDB's breakpoints, or else a watch probe.
 	breakpoint *breakpoint
 	probe      *probe
 }
@@ -72,6 +72,11 @@ func (s *space) planDebug() error {
 	if len(wants) > len(debugSlots{}) {
 		return errNoDebugRegister
 	}
+	if len(wants) > 0 {
+		if err := checkDebugRegisters(); err != nil {
+			return err
+		}
+	}
 	s.debugWants = wants
 	return nil
 }
@@ -80,7 +85,7 @@ func (s *space) planDebug() error {
 func (t *thread) loadDebug() {
 	var slots debugSlots
 	if !t.process.hidden {
-		t.watchReturns(slots[copy(slots[:], t.space().debugWants):])
+		copy(slots[:], t.space().debugWants)
 	}
 	t.setDebug(slots)
 }
@@ -138,8 +143,6 @@ func (t *thread) debugTrap(hit []debugSlot, stepped bool) {
 		switch b := slot.breakpoint; {
 		case slot.probe != nil:
 			t.watchHit(slot.probe)
-		case b == nil:
-			t.touchedReturn(slot.addr)
 		case b.Kind != target.Hardware:
 			t.post(target.Event{Kind: target.Watched, Addr: slot.addr, Watch: b.Kind})
 		case t.pending == nil:

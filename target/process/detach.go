@@ -59,7 +59,7 @@ func (d *debugger) letGo(p *process) {
 	for _, t := range d.threadsOf(p) {
 		t.dropPending()
 		t.keepSignal(&t.last)
-		t.returns, t.gs = nil, 0
+		t.gs = 0
 		t.flushAt(t.regs.Rip)
 		t.setDebug(debugSlots{})
 		_ = ptrace(unix.PTRACE_DETACH, t.tid, 0, uintptr(t.partingSignal()))

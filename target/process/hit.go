@@ -96,12 +96,16 @@ func (t *thread) interpretSite(first int) {
 	if site == nil {
 		return
 	}
+	var leaving []*probe
 	for _, p := range site.live[min(first, len(site.live)):] {
 		if p.function != nil {
-			t.mayLeave(p)
+			leaving = append(leaving, p)
 		} else {
 			t.hit(p, t.machine(p.Program.Reads))
 		}
+	}
+	if t.writes && (site.exit || len(leaving) > 0) {
+		t.atExit(leaving)
 	}
 }
 
@@ -127,14 +131,16 @@ func (t *thread) hit(p *probe, m *machine) {
 }
 
 // followed reports whether a probe needs the thread to be stepped.
-func (t *thread) followed() bool { return len(t.series)+len(t.leaving) > 0 }
+func (t *thread) followed() bool { return len(t.series) > 0 || t.chasing }
 
 // follow does what probes need after a step.
 func (t *thread) follow() {
 	if t.inSyscall() {
 		return
 	}
-	t.noteDepartures()
+	if t.chasing {
+		t.chase()
+	}
 	for i := range t.series {
 		s, buffer := &t.series[i], t.space().run.buffer
 		if program := s.probe.StepProgram; program != nil {

@@ -10,7 +10,7 @@ import (
 
 // Offsets in struct r_debug_extended and struct link_map, from <link.h>.
 const (
-	debugMap, debugNext                    = 8, 40
+	debugMap, debugNext                       = 8, 40
 	linkBias, linkName, linkDynamic, linkNext = 0, 8, 16, 24
 	// mostLibraries ends the walk of a list that has been corrupted into a loop.
 	mostLibraries = 1 << 16

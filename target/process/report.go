@@ -185,4 +185,3 @@ func (d *debugger) Stops() (stops []target.Event) {
 	})
 	return stops
 }
-

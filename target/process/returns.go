@@ -4,91 +4,135 @@ import (
 	"slices"
 
 	"github.com/tpserver/tpserver/internal/amd64"
-	"github.com/tpserver/tpserver/target"
+	"github.com/tpserver/tpserver/native"
 )
 
 // A function that ends with a tail call returns when its callee does. Rewriting the return address
-// would show in backtraces and break exceptions. So a debug register watches it instead: ret reads it,
-// and if longjmp or an exception skips the return, the next use of that stack overwrites it.
+// would show in backtraces and break exceptions. So the thread is stepped into the callee, whose
+// exits then get a hook. That calls the server only for a thread whose stack is back at the level
+// of a pending return. One that longjmp or an exception has skipped is dropped there too.
 
-// A pendingReturn is a function that has reached a tail call.
+const (
+	// mostReturns bounds a thread's pending returns.
+	mostReturns = 1 << 20
+	// sameStack is how close two addresses must be to count as parts of one stack.
+	sameStack = 64 << 10
+)
+
+// A pendingReturn is a call of a probe's function that has reached a tail call.
 type pendingReturn struct {
 	probe *probe
 	// slot is where the return address is, and to its value.
 	slot, to uint64
+	// in is the function that will return, or nil while the thread is on its way to one.
+	in *native.Function
+	// fresh says that the probe's own jump has yet to show whether it leaves the function.
+	fresh bool
 }
 
-// mayLeave has a thread at one of a function's jumps stepped, to see where that goes.
-func (t *thread) mayLeave(p *probe) {
-	if to, ok := t.space().memory.word(t.regs.Rsp); ok && t.writes {
-		t.leaving = append(t.leaving, pendingReturn{p, t.regs.Rsp, to})
-	}
-}
-
-func (t *thread) noteDepartures() {
-	const deepest = 1 << 16
-	for _, r := range t.leaving {
-		if r.slot == t.regs.Rsp && !r.probe.function.Holds(t.regs.Rip) && len(t.returns) < deepest {
-			t.dropSkippedReturns(r.slot)
-			t.returns = append(t.returns, r)
+// atExit handles a settled thread before a ret, or before a jump that may end the functions of those probes.
+func (t *thread) atExit(leaving []*probe) {
+	s, pc, sp := t.space(), t.regs.Rip, t.regs.Rsp
+	to, returns := s.word(sp), s.instructionAt(pc).Returns
+	t.reviseReturns(func(r *pendingReturn) bool {
+		switch {
+		case r.slot != sp || r.to != to || r.in != nil && !r.in.Holds(pc):
+			return false
+		case returns:
+			t.returned(r)
+			return false
+		}
+		t.chasing = true
+		return true
+	})
+	for _, p := range leaving {
+		if len(t.returns) < mostReturns {
+			t.returns, t.chasing = append(t.returns, pendingReturn{p, sp, to, p.function, true}), true
 		}
 	}
-	t.leaving = nil
+	t.publishReturns()
 }
 
-// dropSkippedReturns forgets the innermost returns that lie just below the stack in use. Those
-// far away are on another stack, which the thread may go back to.
-func (t *thread) dropSkippedReturns(sp uint64) {
-	const near = 64 << 10
-	for n := len(t.returns); n > 0 && sp-t.returns[n-1].slot-1 < near; n-- {
-		t.returns = t.returns[:n-1]
-	}
-}
-
-// watchReturns fills the spare debug registers: with the innermost returns, which normally
-// come next, and the outermost, which is the likeliest after a longjmp.
-func (t *thread) watchReturns(spare []debugSlot) {
-	var last uint64
-	for _, r := range slices.Backward(t.returns) {
-		if len(spare) == 0 {
-			return
-		}
-		if len(spare) == 1 && last != 0 {
-			r = t.returns[0]
-		}
-		if r.slot != last {
-			spare[0], spare, last = debugSlot{kind: target.AccessWatch, addr: r.slot &^ 7, length: 8}, spare[1:], r.slot
-		} else if len(spare) == 1 && r == t.returns[0] {
-			return
-		}
-	}
-}
-
-// touchedReturn handles a settled thread that has just used a watched return address.
-func (t *thread) touchedReturn(slot uint64) {
-	s := t.space()
+// reviseReturns keeps those that keep accepts of the returns that the stack has come back to, innermost first.
+func (t *thread) reviseReturns(keep func(*pendingReturn) bool) {
 	for i := len(t.returns) - 1; i >= 0; i-- {
-		r := t.returns[i]
-		if r.slot&^7 != slot {
-			continue
+		r := &t.returns[i]
+		switch sp := t.regs.Rsp; {
+		case r.slot-sp-1 < sameStack:
+			return
+		case sp-r.slot < sameStack && !keep(r):
+			t.returns = slices.Delete(t.returns, i, i+1)
 		}
-		if to, _ := s.memory.word(r.slot); t.regs.Rsp == r.slot+8 && t.regs.Rip == r.to {
-			// The frame shows the function at its exit, as those of its ret instructions do.
-			m := t.machine(r.probe.Program.Reads)
-			m.regs.General[amd64.RSP], m.regs.General[amd64.RIP] = r.slot, r.probe.PC
-			t.hit(r.probe, m)
-		} else if to == r.to && (t.regs.Rsp != r.slot || s.readsStackTop(t.regs.Rip)) {
-			continue // an unwinder has only looked
-		}
-		t.returns = slices.Delete(t.returns, i, i+1)
 	}
 }
 
-// readsStackTop tells an instruction that ends at pc and reads (%rsp) from a new call that
-// wrote the same return address there. The first ends with the SIB byte for rsp, or that and 0.
-func (s *space) readsStackTop(pc uint64) bool {
-	const stackBase = 0x24
-	var tail [2]byte
-	s.Read(pc-2, tail[:])
-	return tail[1] == stackBase || tail == [2]byte{stackBase, 0}
+// publishReturns tells the hooks from which stack pointer on to call the server.
+func (t *thread) publishReturns() {
+	var limit uint64
+	if n := len(t.returns); n > 0 {
+		limit = t.returns[n-1].slot
+	}
+	t.space().run.buffer.Word(t.writer.Offset() + exitLimitOffset).Store(-limit)
+}
+
+// returned records a return. The frame shows the function at its exit, as those of its ret instructions do.
+func (t *thread) returned(r *pendingReturn) {
+	if !r.probe.throttled {
+		m := t.machine(r.probe.Program.Reads)
+		m.regs.General[amd64.RSP], m.regs.General[amd64.RIP] = r.slot, r.probe.PC
+		t.hit(r.probe, m)
+	}
+}
+
+// chase follows pending returns through one step.
+func (t *thread) chase() {
+	pc, sp := t.regs.Rip, t.regs.Rsp
+	t.reviseReturns(func(r *pendingReturn) bool {
+		switch {
+		case r.in == nil && sp == r.slot+8 && pc == r.to:
+			t.returned(r)
+			return false
+		case r.slot != sp:
+			return false
+		case r.in != nil && r.in.Holds(pc):
+			return !r.fresh
+		}
+		r.in, r.fresh = t.space().run.callee(pc), false
+		return true
+	})
+	// Where no function is known, stepping goes on to the return.
+	n := len(t.returns)
+	if t.chasing = n > 0 && t.returns[n-1].in == nil && !t.returns[n-1].probe.throttled; t.chasing {
+		t.charge(t.returns[n-1].probe.PC, trapping)
+	}
+	t.publishReturns()
+}
+
+// callee hooks the exits of the function at pc and returns it, or returns nil if there is none yet.
+func (r *run) callee(pc uint64) *native.Function {
+	function, known := r.callees[pc]
+	if known {
+		return function
+	}
+	r.space.survey()
+	m := r.space.moduleAt(pc)
+	if !r.space.instructionAt(pc).Stub {
+		function, _ = m.function(pc)
+	}
+	if r.callees[pc] = function; function == nil {
+		return nil
+	}
+	r.d.chores = append(r.d.chores, func() {
+		if !r.active() {
+			return
+		}
+		var sites []*site
+		for _, exit := range function.Exits {
+			if s := r.siteFor(exit.Addr, m); !s.exit {
+				s.exit, s.stale, sites = true, true, append(sites, s)
+			}
+		}
+		_ = r.update(sites)
+	})
+	return function
 }

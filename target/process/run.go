@@ -35,6 +35,8 @@ type run struct {
 
 	sites   map[uint64]*site
 	watches []*probe
+	// callees has the functions that tail calls have led to, by the address where they were met.
+	callees map[uint64]*native.Function
 	// hooked is the module that has the signal hooks. modules is what was loaded at the last look.
 	hooked  *module
 	modules []*module
@@ -55,7 +57,7 @@ func newRun(d *debugger, o target.RunOptions) (*run, error) {
 	o.Buffer.Writers, o.Buffer.CPUs = maxWriters, possibleCPUs()
 	return &run{
 		d: d, options: o, file: -1, env: native.Environment{Clock: d.clock.finish(), Switches: o.Switches},
-		sites: map[uint64]*site{}, probes: map[*target.Probe]*probe{},
+		sites: map[uint64]*site{}, probes: map[*target.Probe]*probe{}, callees: map[uint64]*native.Function{},
 	}, nil
 }
 
@@ -120,7 +122,7 @@ func (r *run) Add(probes []*target.Probe) error {
 // makeRoom regroups the buffer if a probe's frames are too large for its chunks.
 func (r *run) makeRoom(probes []*probe) (err error) {
 	largest := slices.MaxFunc(append(probes, &probe{}), func(a, b *probe) int { return a.frameSize - b.frameSize })
-	if r.buffer.Holds(largest.frameSize) || largest.frameSize <= r.buffer.LargestFrame {
+	if r.buffer.Holds(largest.frameSize) {
 		return nil
 	}
 	r.space.halt() // until the code has been generated again

@@ -36,7 +36,9 @@ type site struct {
 	module *module
 	// probes has all that were added, and live those that the program has now.
 	probes, live []*probe
-	hook         *native.Body
+	// hook keeps the copy of the signal state. exit says that pending returns may end here.
+	hook *native.Body
+	exit bool
 	// stale says that the site must be planted again, even if live stays the same.
 	stale bool
 	want  *native.Want
@@ -48,11 +50,14 @@ type site struct {
 	bucket bucket
 }
 
+// busy reports whether a thread must not pass the site unnoticed.
+func (s *site) busy() bool { return len(s.live) > 0 || s.exit }
+
 func (s *space) siteAt(addr uint64) *site {
 	if s.run == nil {
 		return nil
 	}
-	if site := s.run.sites[addr]; site != nil && len(site.live) > 0 {
+	if site := s.run.sites[addr]; site != nil && site.busy() {
 		return site
 	}
 	return nil
@@ -135,7 +140,7 @@ func (r *run) update(sites []*site) (err error) {
 		}
 		want, err := r.generate(s, next)
 		if err != nil {
-			return fmt.Errorf("tracepoint %d: %w", next[0].Policy.Tracepoint, err)
+			return fmt.Errorf("tracepoint %d: %w", next[len(next)-1].Policy.Tracepoint, err)
 		}
 		changes = append(changes, replanting{s, next, want})
 	}
@@ -157,13 +162,10 @@ func (r *run) update(sites []*site) (err error) {
 
 // generate returns what the patcher is to plant for these probes, or nil.
 func (r *run) generate(s *site, probes []*probe) (*native.Want, error) {
-	want := &native.Want{Module: s.module.flow(), Body: s.hook, JumpOnly: true}
-	switch {
-	case r.noCode != "" || len(probes) == 0 && s.hook == nil:
+	if r.noCode != "" || len(probes) == 0 && s.hook == nil && !s.exit {
 		return nil, nil
-	case len(probes) == 0:
-		return want, nil
 	}
+	want := &native.Want{Module: s.module.flow(), Body: s.hook, JumpOnly: len(probes) == 0 && !s.exit}
 	hits := make([]native.Hit, len(probes))
 	for i, p := range probes {
 		hits[i] = native.Hit{Program: p.Program, Policy: &p.Policy}
@@ -173,14 +175,17 @@ func (r *run) generate(s *site, probes []*probe) (*native.Want, error) {
 			return &native.Want{Module: want.Module, Trap: "the server follows this tail call to its return"}, nil
 		}
 	}
-	body, err := native.Compile(hits, &r.env)
-	if err != nil {
-		return nil, err
+	if len(hits) > 0 {
+		body, err := native.Compile(hits, &r.env)
+		if err != nil {
+			return nil, err
+		}
+		want.Body = native.Join(want.Body, body)
 	}
-	if want.Body, want.JumpOnly = body, false; s.hook != nil {
-		want.Body = native.Join(s.hook, body)
+	if s.exit {
+		want.Body = native.Join(want.Body, native.ExitHook(exitLimitOffset))
 	}
-	if r.d.TrapOnly {
+	if r.d.TrapOnly && !want.JumpOnly {
 		want.Trap = "--trap-only"
 	}
 	return want, nil
@@ -199,7 +204,7 @@ func (r *run) replant(c replanting) {
 		s.marker.count(r.space.memory, map[bool]int{true: 1, false: -1}[raise])
 		s.raised = raise
 	}
-	if len(s.probes) == 0 && s.hook == nil {
+	if len(s.probes) == 0 && s.hook == nil && !s.exit {
 		delete(r.sites, s.addr)
 	}
 }
@@ -207,7 +212,7 @@ func (r *run) replant(c replanting) {
 // placeInt3s serves the sites that the patcher could not.
 func (r *run) placeInt3s() {
 	for _, s := range r.sites {
-		s.unmoved = len(s.live) > 0 && !r.space.patcher.Placement(s.addr).Moved
+		s.unmoved = s.busy() && !r.space.patcher.Placement(s.addr).Moved
 		if s.interpreted = s.unmoved || s.want != nil && s.want.Body == nil; s.unmoved {
 			_ = r.space.placeInt3(s.addr)
 		}
@@ -283,6 +288,7 @@ func (r *run) dropUnloaded() {
 			}
 			s.patcher.Set(site.addr, nil)
 			delete(r.sites, site.addr)
+			clear(r.callees)
 		}
 	}
 }

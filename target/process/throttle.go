@@ -55,7 +55,7 @@ func (t *thread) charge(addr uint64, what string) {
 
 // chargeStray counts a branch into a patch against the probes that share it.
 func (t *thread) chargeStray(addrs []uint64) {
-	addrs = slices.DeleteFunc(addrs, func(addr uint64) bool { return !t.space().probed(addr) })
+	addrs = slices.DeleteFunc(addrs, func(addr uint64) bool { return !t.space().probed(addr) || len(t.space().siteAt(addr).live) == 0 })
 	for i, addr := range addrs {
 		if i == 0 { // one trap is one stray, however many probes there are
 			t.space().run.mu.Lock()

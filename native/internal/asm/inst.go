@@ -89,13 +89,14 @@ func Movups(dst, src Operand) Inst { return movups.L(dst, src) }
 
 // The instructions without operands.
 var (
-	Lahf   = Inst{op: bare, bytes: "\x9f"}
-	Sahf   = Inst{op: bare, bytes: "\x9e"}
-	Pushf  = Inst{op: bare, bytes: "\x9c"}
-	Cqo    = Inst{op: bare, bytes: "\x48\x99"}
-	Rdtsc  = Inst{op: bare, bytes: "\x0f\x31"}
-	Rdtscp = Inst{op: bare, bytes: "\x0f\x01\xf9"}
-	Int3   = Inst{op: bare, bytes: "\xcc"}
+	Lahf    = Inst{op: bare, bytes: "\x9f"}
+	Sahf    = Inst{op: bare, bytes: "\x9e"}
+	Pushf   = Inst{op: bare, bytes: "\x9c"}
+	Cqo     = Inst{op: bare, bytes: "\x48\x99"}
+	Rdtsc   = Inst{op: bare, bytes: "\x0f\x31"}
+	Rdtscp  = Inst{op: bare, bytes: "\x0f\x01\xf9"}
+	Int3    = Inst{op: bare, bytes: "\xcc"}
+	Syscall = Inst{op: bare, bytes: "\x0f\x05"}
 )
 
 // Locked makes an instruction atomic.
