@@ -94,7 +94,7 @@ func (r *run) register(l *tracedef.Location, p *probe) (err error) {
 		id, err := r.buffer.AddSource(&source)
 		return frames.Policy{Source: id, Tracepoint: l.Number, Optional: program.Optional}, err
 	}
-	source := frames.Source{PC: p.PC, Return: p.Return}
+	source := frames.Source{PC: p.PC, Return: p.Return, Missing: p.Missing}
 	if p.Marker != nil && slices.ContainsFunc(l.Actions, func(a tracedef.Action) bool { return a.Kind == tracedef.MarkerData }) {
 		source.Format = p.Marker.Format
 	}
