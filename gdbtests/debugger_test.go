@@ -10,10 +10,18 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/tpserver/tpserver/internal/gdbtest"
+	"github.com/tpserver/tpserver/internal/guest"
 )
 
+// Some virtual machines never fire their debug registers, so this runs on QEMU's.
 func TestWatchpointsAndHardwareBreakpoints(t *testing.T) {
-	_, g := debugIn(t, "")
+	t.Parallel()
+	program := gdbtest.Compile(t, "testdata/debuggee.c", "-O0", "-static")
+	box := guest.Boot(t, guest.Config{CPUs: 1, Files: map[string]string{"/bin/tpserver": gdbtest.Binary(t), "/bin/debuggee": program}})
+	box.Start(t, "tpserver "+guest.SerialDevice+" debuggee").Expect("Listening")
+	g := gdbtest.StartGDB(t, program)
+	g.Timeout = guest.Timeout
+	g.Do("target remote " + box.Serial)
 	require.Contains(t, g.Do("hbreak work if n == 3\ncontinue"), "work (n=3)")
 	require.Contains(t, g.Do("delete\nwatch total\ncontinue"), "Old value = 3\nNew value = 6")
 	require.Contains(t, g.Do("delete\nrwatch total\ncontinue"), "Value = 6")
@@ -110,9 +118,12 @@ func TestExtendedModeRunsAttachesAndExits(t *testing.T) {
 }
 
 func TestLibrariesAreReadFromTheServer(t *testing.T) {
-	_, g := debugIn(t, "", "set sysroot target:")
+	t.Parallel()
+	// GDB's compare-sections does not relocate.
+	program := gdbtest.Compile(t, "testdata/debuggee.c", "-O0", "-no-pie")
+	g := gdbtest.Launch(t, program).GDB(program, "set sysroot target:")
 	require.Regexp(t, `Yes.*target:/.*libc\.so`, g.Do("break main\ncontinue\ninfo sharedlibrary"))
-	require.NotContains(t, g.Do("compare-sections .text"), "MIS-MATCHED")
+	require.Contains(t, g.Do("compare-sections .text"), ": matched.")
 	require.Contains(t, g.Do(`find &greeting, +6, "llo"`), "<greeting+2>")
 
 	copied := filepath.Join(t.TempDir(), "copy")
