@@ -67,7 +67,7 @@ func (e expression) groups() bool {
 }
 
 // Uses returns the kinds of variable that the bytecode of d mentions. It needs nothing of d
-// that depends on where the probe is.
+// that depends on where the probe is, and leaves undefined variables for Compile to refuse.
 func Uses(d Definition) (map[ir.VariableKind]bool, error) {
 	kinds := map[ir.VariableKind]bool{}
 	for _, action := range append([]tracedef.Action{{Code: d.Condition}}, d.Actions...) {
@@ -76,14 +76,10 @@ func Uses(d Definition) (map[ir.VariableKind]bool, error) {
 			return nil, err
 		}
 		for _, in := range e {
-			if in.op != opGetv && in.op != opSetv && in.op != opTracev {
-				continue
+			variable, defined := d.Variables[int(in.n)]
+			if defined && (in.op == opGetv || in.op == opSetv || in.op == opTracev) {
+				kinds[variable.Kind] = true
 			}
-			variable, err := d.variable(in.n)
-			if err != nil {
-				return nil, err
-			}
-			kinds[variable.Kind] = true
 		}
 	}
 	return kinds, nil
