@@ -18,11 +18,14 @@ func question(t *testing.T, source string, flags ...string) string {
 	return gdbtest.Compile(t, "testdata/questions/"+source, flags...)
 }
 
-// atMain launches a program and runs it to main. It leaves breakpoint 2 on done, so tracepoints count from 3.
+// runToMain leaves breakpoint 2 on done, so tracepoints count from 3.
+const runToMain = "tbreak main\ncontinue\nbreak done"
+
+// atMain launches a program and does runToMain.
 func atMain(t *testing.T, kind probeKind, program string, args ...string) *gdbtest.GDB {
 	t.Helper()
 	g := gdbtest.Serve(t, slices.Concat(kind.flags, []string{gdbtest.AnyPort, program}, args)...).GDB(program)
-	g.Do("tbreak main\ncontinue\nbreak done")
+	g.Do(runToMain)
 	return g
 }
 

@@ -18,6 +18,8 @@ import (
 const (
 	// kernelRecipe is run by the tests of target/kernel, in a guest.
 	kernelRecipe = "Kernel read sizes by process"
+	// watchRecipe is run by TestWatches.
+	watchRecipe = "Who wrote this variable"
 	// flightRecipe needs a long history to go round its buffer.
 	flightRecipe = "A flight recorder around an error"
 )
@@ -54,7 +56,7 @@ var recipeChecks = map[string]func(t *testing.T, out string){
 		require.Less(t, status.Frames, status.Created)
 		require.Regexp(t, `(?s)\$1 = 51\n.*\$2 = 80\n`, out)
 	},
-	"Who wrote this variable": func(t *testing.T, out string) {
+	watchRecipe: func(t *testing.T, out string) {
 		require.Equal(t, []string{"mode 1 -> 25", "mode 25 -> 75"}, regexp.MustCompile(`(?m)^mode .*`).FindAllString(out, -1))
 		require.Equal(t, 2, strings.Count(strings.Join(backtraceOf(out), " "), "reload handle"))
 	},
@@ -64,14 +66,21 @@ func TestRecipes(t *testing.T) {
 	t.Parallel()
 	recipes := doctest.Scripts(t, "recipes.md")
 	require.ElementsMatch(t, append(slices.Collect(maps.Keys(recipeChecks)), kernelRecipe), slices.Collect(maps.Keys(recipes)))
-	for name, check := range recipeChecks {
+	for name := range recipeChecks {
+		if name == watchRecipe {
+			continue
+		}
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			require.Len(t, recipes[name], 2)
-			g := atMain(t, jumpProbes, question(t, "server.c"), map[string]string{flightRecipe: "5000"}[name])
-			require.Contains(t, g.Do(recipes[name][0]+"continue"), "done ()")
-			check(t, g.Do(recipes[name][1]))
-			requireCleanExit(t, g)
+			runRecipe(t, atMain(t, jumpProbes, question(t, "server.c"), map[string]string{flightRecipe: "5000"}[name]), name)
 		})
 	}
+}
+
+func runRecipe(t *testing.T, g *gdbtest.GDB, name string) {
+	scripts := doctest.Scripts(t, "recipes.md")[name]
+	require.Len(t, scripts, 2)
+	require.Contains(t, g.Do(scripts[0]+"continue"), "done ()")
+	recipeChecks[name](t, g.Do(scripts[1]))
+	requireCleanExit(t, g)
 }

@@ -54,6 +54,9 @@ func (p *planned) record(args ...string) *gdbtest.Process {
 func (p *planned) values(names ...string) (rows []string) {
 	p.t.Helper()
 	for line := range strings.Lines(gdbtest.Run(p.t, gdbtest.Binary(p.t), "dump", "--format", "json", "--exe", p.program, p.output)) {
+		if strings.HasPrefix(line, "tpserver: warning: the trace has no build ID") {
+			continue
+		}
 		var frame struct{ Values map[string]any }
 		require.NoError(p.t, json.Unmarshal([]byte(line), &frame), line)
 		var row []string
@@ -98,17 +101,17 @@ func TestPlanRunsOnFreshProcesses(t *testing.T) {
 	}
 }
 
-func TestPlanKeepsSpecialVariablesAndWatches(t *testing.T) {
+func TestPlanKeepsSpecialVariables(t *testing.T) {
 	t.Parallel()
 	p := planFor(t, question(t, "planned.c"), "tvariable $agg_n\ntvariable $calls = 10\ntvariable $where = (long) &limit\n"+
 		traceWith("work", "teval $calls += *(long *) $where, $agg_n = $kret")+
-		traceWith("main", "collect $watch_val")+"monitor watch 4 total\ndisable 4\n"+
+		traceWith("work", "collect $kret")+"disable 4\n"+
 		traceWith("work if n == 3", "teval $enable = 4"))
 	r := p.record(p.program, "work 5")
 	require.Zero(t, r.Wait())
 	require.Contains(t, r.Output(), "$agg_n[0]: count 5, sum 20, min 0, mean 4, max 10\n")
 	require.Contains(t, r.Output(), "$calls = 20\n")
-	require.Equal(t, []string{"6", "10"}, p.values("$watch_val"))
+	require.Equal(t, []string{"6", "10"}, p.values("$kret"))
 }
 
 func TestPlanMovesTypedAddresses(t *testing.T) {

@@ -27,7 +27,7 @@ func TestContextVariables(t *testing.T) {
 		g := atMain(t, kind, question(t, "threads.c"), "3")
 		g.Do(traceWith("work", "collect id, i, $clock, $rdtsc, $cpu_id, $current_task_pid, $tid") +
 			traceWith("work if $tid == truth[2].tid && $cpu_id == truth[2].cpu && $current_task_pid == pid && "+
-				"$clock > 0 && $rdtsc > truth[2].before[i].tsc", "teval $group_by = id"))
+				"$clock > 0 && $rdtsc > truth[2].before[i].tsc", "teval $group_by = 0"))
 		traceToDone(t, g)
 		require.Equal(t, 3, g.Probes()[1].Hits)
 
@@ -65,7 +65,7 @@ func TestGDBShowsTheThreadOfAFrame(t *testing.T) {
 	traceToDone(t, g)
 	for n := range 4 {
 		g.Do(fmt.Sprint("tfind ", n))
-		require.Regexp(t, fmt.Sprintf(`(?m)^\* .*Thread \d+\.%d\b`, g.Int("$tid")), g.Do("info threads"))
+		require.Regexp(t, fmt.Sprintf(`(?m)^\* .*trace frame %d is from thread %d\b`, n, g.Int("$tid")), g.Do("info threads"))
 	}
 	requireCleanExit(t, g)
 }
@@ -117,7 +117,7 @@ func TestAggregations(t *testing.T) {
 		calls := contendedCalls(kind)
 		g := atMain(t, kind, question(t, "threads.c"), strconv.Itoa(calls), "2")
 		g.Do("tvariable $agg_i\ntvariable $agg_id\nbreak wave_done\n" +
-			traceWith("work", "teval $agg_id = id - 1", "teval $group_by = id % 2, $agg_i = i"))
+			traceWith("work", "teval $agg_id = id - 1", "teval $group_by = id % 2, $agg_i = i + 0"))
 		for wave := 1; wave <= 2; wave++ {
 			g.Do([]string{1: "tstart\ncontinue", 2: "continue\ntstop"}[wave])
 			out := g.Do("monitor agg i")
@@ -144,7 +144,7 @@ func TestAggregations(t *testing.T) {
 func TestAggregationOverflowIsCounted(t *testing.T) {
 	t.Parallel()
 	g := atMain(t, jumpProbes, question(t, "threads.c"), "3000")
-	g.Do("tvariable $agg_one\n" + traceWith("work", "teval $group_by = i, $agg_one = 1"))
+	g.Do("tvariable $agg_one\n" + traceWith("work", "teval $group_by = i + 0, $agg_one = 1"))
 	traceToDone(t, g)
 	out := g.Do("monitor agg")
 	groups := strings.Count(out, ": count 4, sum 4,")
@@ -157,7 +157,7 @@ func TestSpecialVariablesNeedOnlyADeclaration(t *testing.T) {
 	t.Parallel()
 	program := question(t, "threads.c")
 	out := gdbtest.Batch(t, program, "tvariable $tid\ntvariable $mine = 5\ntvariable $kret\n"+
-		traceWith("work if id == 1", "collect $tid, $mine, $kret")+
+		traceWith("work if $kret / 1000 == 1", "collect $tid, $mine, $kret")+
 		"target remote "+gdbtest.Launch(t, program, "2").Addr+`
 		break done
 		tstart

@@ -147,6 +147,17 @@ func (e *Experiment) ReadMemory(addr uint64, buf []byte) (n int) {
 	return n
 }
 
+// ReadConstant reads the code and constants of the last run's modules, which outlast its process.
+// It returns how many bytes are known from addr on.
+func (e *Experiment) ReadConstant(addr uint64, buf []byte) int {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.run == nil {
+		return 0
+	}
+	return e.run.modules.readConstant(addr, buf, e.run.defs.readOnly)
+}
+
 func (r *run) readPiece(addr uint64, buf []byte) int {
 	for _, m := range r.selected.Memory {
 		if offset := addr - m.Addr; offset < uint64(len(m.Data)) {

@@ -18,6 +18,8 @@ type loader struct {
 	breakpoint target.Breakpoint
 	// debug is the address of _r_debug, or 0 if the loader does not export it, like musl's.
 	debug uint64
+	// stepping says that the breakpoint is out while one thread steps past it.
+	stepping bool
 }
 
 // hookLoader returns nil for a program that has no loader.
@@ -28,11 +30,9 @@ func hookLoader(d target.Debugger, pid int) (*loader, error) {
 	}
 	for _, m := range loaded {
 		if symbols := definitions(m); symbols["_dl_debug_state"] != 0 {
-			l := &loader{d, pid, target.Breakpoint{Addr: symbols["_dl_debug_state"], Length: 1}, symbols["_r_debug"]}
-			if err := d.Insert(pid, l.breakpoint); err != nil {
-				return nil, fmt.Errorf("cannot follow the loading of libraries: %w", err)
-			}
-			return l, nil
+			l := &loader{debugger: d, pid: pid, debug: symbols["_r_debug"]}
+			l.breakpoint = target.Breakpoint{Addr: symbols["_dl_debug_state"], Length: 1}
+			return l, l.hook()
 		}
 	}
 	return nil, nil
@@ -67,6 +67,23 @@ func (l *loader) busy() bool {
 		_, _ = l.debugger.ReadMemory(l.pid, l.debug+stateOffset, state[:]) // failing counts as not busy
 	}
 	return binary.LittleEndian.Uint32(state[:]) != 0
+}
+
+func (l *loader) hook() error {
+	l.stepping = false
+	if err := l.debugger.Insert(l.pid, l.breakpoint); err != nil {
+		return fmt.Errorf("cannot follow the loading of libraries: %w", err)
+	}
+	return nil
+}
+
+// stepOver moves a thread off the breakpoint while the others stay stopped. Call hook at the next stop.
+func (l *loader) stepOver(thread target.ThreadID) error {
+	if err := l.unhook(); err != nil {
+		return err
+	}
+	l.stepping = true
+	return l.debugger.Resume([]target.Action{{Threads: thread, Kind: target.Step}})
 }
 
 func (l *loader) unhook() error { return l.debugger.Remove(l.pid, l.breakpoint) }

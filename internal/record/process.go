@@ -57,6 +57,9 @@ func Attach(d target.Debugger, pid int, o Options) error {
 	if err := p.begin(false); err != nil {
 		return err
 	}
+	if err := p.resume(target.Event{}); err != nil {
+		return err
+	}
 	_, err = p.serve(func() bool { return !p.active })
 	p.stop("")
 	return errors.Join(err, p.close())
@@ -71,6 +74,9 @@ func Program(d target.Debugger, c target.Command, o Options) (status int, err er
 		return 0, err
 	}
 	if err := p.begin(p.loader != nil); err != nil {
+		return 0, err
+	}
+	if err := p.resume(target.Event{}); err != nil {
 		return 0, err
 	}
 	// A run that ends by itself, as by a pass count, leaves the program to finish.
@@ -103,29 +109,31 @@ func (p *process) toldToEnd() bool {
 	return p.exit.Kind == target.Terminated && slices.Contains([]syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP}, p.exit.Signal)
 }
 
-// begin starts the run and lets the process go on. With mayWait, it leaves the start to the
-// loader's next stop if files are missing, so that another build of one is refused before the
-// program has run, and before the output file is replaced.
+// begin starts the run. With mayWait, it leaves that to the loader's next stop if files are missing,
+// so that another build of one is refused before the program has run or the output file is replaced.
 func (p *process) begin(mayWait bool) error {
 	b, err := p.bind()
 	if err == nil && (!mayWait || len(b.Missing()) == 0) {
 		err, p.begun = p.start(b), true
 	}
-	if err != nil {
-		return err
-	}
-	return p.resume(target.Event{})
+	return err
 }
 
+// resume lets every thread go on, and hands the program the signal that it stopped for.
 func (p *process) resume(stop target.Event) error {
 	actions := []target.Action{{Threads: target.ThreadID{PID: p.pid, TID: target.Any}}}
 	if stop.Kind == target.Signalled && stop.Signal != 0 {
 		actions = slices.Insert(actions, 0, target.Action{Threads: stop.Thread, Signal: stop.Signal})
 	}
-	if err := p.debugger.Resume(actions); !errors.Is(err, target.ErrGone) { // else its exit is on the way
-		return err
+	return unlessGone(p.debugger.Resume(actions))
+}
+
+// unlessGone passes over the error of a process that has died, since its exit is on the way.
+func unlessGone(err error) error {
+	if errors.Is(err, target.ErrGone) {
+		return nil
 	}
-	return nil
+	return err
 }
 
 // serve answers stops until the process has gone or done holds, or until the end is requested
@@ -167,16 +175,32 @@ func (p *process) answer(stop target.Event) error {
 	case stop.Kind == target.Exited || stop.Kind == target.Terminated:
 		p.gone, p.exit = true, stop
 		return nil
-	case stop.Kind != target.SoftwareBreak || p.loader == nil:
+	case p.loader == nil:
+	case p.loader.stepping:
+		if stop.Signal == syscall.SIGTRAP { // the step's own
+			stop.Signal = 0
+		}
+		p.fail(unlessGone(p.loader.hook()))
+	case stop.Kind == target.SoftwareBreak:
+		return p.atLoader(stop)
+	}
+	return p.resume(stop)
+}
+
+func (p *process) atLoader(stop target.Event) error {
+	switch {
 	case !p.begun:
-		return p.begin(p.loader.busy())
+		if err := p.begin(p.loader.busy()); err != nil {
+			return err
+		}
 	case p.active:
 		p.follow()
 	default:
-		p.fail(p.loader.unhook())
+		p.fail(unlessGone(p.loader.unhook()))
 		p.loader = nil
+		return p.resume(stop)
 	}
-	return p.resume(stop)
+	return unlessGone(p.loader.stepOver(stop.Thread))
 }
 
 // dismiss asks a launched program to end, and waits a while for that.
