@@ -242,9 +242,11 @@ func (g *generator) shared(dst asm.Register, offset int) {
 	g.emit(asm.LoadMapValue(dst, g.env.Buffer, uint32(offset)))
 }
 
-// sharedAt points dst at offset+index in the buffer. index is at most limit, as the verifier then knows.
+// sharedAt points dst at offset+index in the buffer. The verifier then knows
+// that index is at most limit, and a multiple of 8 as atomic instructions need.
 func (g *generator) sharedAt(dst asm.Register, offset int, index asm.Register, limit int) {
 	g.hide(index)
+	g.imm(asm.And, index, -8)
 	g.jumpIf(index, asm.JGT, limit, &g.abort)
 	g.shared(dst, offset)
 	g.alu(asm.Add, dst, index)

@@ -162,7 +162,7 @@ func (g *generator) takeChunk(taken, busy, full *label) {
 	if l.Chunks == 0 {
 		return
 	}
-	const chunk, attempts = r3, r4
+	const chunk, attempts, left = r3, r4, r5
 	unlessSpent := func() {
 		g.unless(r0, asm.JLT, l.Chunks, func() {
 			g.load(u32, r2, r1, frames.WrapOffset-frames.TicketOffset)
@@ -172,8 +172,9 @@ func (g *generator) takeChunk(taken, busy, full *label) {
 	g.shared(r1, frames.TicketOffset)
 	g.load(u64, r0, r1, 0)
 	unlessSpent()
-	// No more chunks can be owned than there are writers.
+	// The verifier counts attempts, and no more chunks can be owned than there are writers.
 	g.imm(asm.Mov, attempts, min(l.Attempts, 2*l.Writers, maxAttempts))
+	g.imm(asm.Mov, left, l.Attempts)
 	loop, next := g.here(), new(label)
 	g.fetchAdd(frames.TicketOffset, 1)
 	unlessSpent()
@@ -201,6 +202,14 @@ func (g *generator) takeChunk(taken, busy, full *label) {
 	g.jump(taken)
 
 	g.place(next)
+	if l.Streaming {
+		g.imm(asm.Div, r0, frames.ChunkUnread)
+		g.imm(asm.Mul, r0, l.UnreadAttempts-1)
+		g.imm(asm.Add, r0, 1)
+		g.alu(asm.Sub, left, r0)
+		g.hide(left)
+		g.jumpIf(left, asm.JSLE, 0, busy)
+	}
 	g.imm(asm.Sub, attempts, 1)
 	g.jumpIf(attempts, asm.JNE, 0, loop)
 	g.jump(busy)

@@ -1,0 +1,3 @@
+package gdbtests
+
+var kernelSafetyCases = []kernelCase{}
