@@ -47,7 +47,7 @@ func startStream(t *testing.T, flags ...string) *streamer {
 }
 
 func (s *streamer) begin(server *gdbtest.Server, definitions string) {
-	s.server, s.g = server, server.GDB(s.program)
+	s.server, s.g = server, server.GDB(s.program, "set debug-file-directory")
 	s.g.Do(fmt.Sprintf("tbreak main\ncontinue\nset trace-buffer-size %d\n%sbreak done\ntstart", streamBuffer, definitions))
 	s.g.Begin("continue")
 	s.earliest = s.clock()
@@ -149,7 +149,7 @@ func (s *streamer) open(path string) *gdbtest.GDB {
 	script, warnings := runDump(s.T, "--format", "gdb", path)
 	require.Empty(s, warnings)
 	g := gdbtest.StartGDB(s, "")
-	out := g.Do(script)
+	out := g.Do("set debug-file-directory\n" + script) // libc's would take long to read
 	require.NotContains(s, strings.ToLower(out), "warning")
 	return g
 }
@@ -171,8 +171,8 @@ func TestStreamOutgrowsTheBuffer(t *testing.T) {
 	t.Parallel()
 	s := startStream(t)
 	follower, catchUp := s.follow()
-	// No frame is smaller than its header and what it collects.
-	for s.hits*(16+24) < 20*streamBuffer {
+	// No frame is smaller than its header, the general registers and the structure.
+	for s.hits*(16+17*8+24) < 20*streamBuffer {
 		s.call(streamRound)
 		catchUp()
 	}

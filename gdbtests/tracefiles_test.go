@@ -34,7 +34,8 @@ func TestSavedFilesHaveRegistersInGDB(t *testing.T) {
 	for i, c := range []struct{ save, target string }{{"tsave", "tfile"}, {"tsave -r", "tfile"}, {"tsave -ctf", "ctf"}} {
 		path := fmt.Sprint(s.path, i)
 		s.g.Do(c.save + " " + path)
-		out := gdbtest.Batch(t, s.program, fmt.Sprintf("symbol-file -o %s %s\ntarget %s %s\n%s", bias, s.program, c.target, path, look))
+		out := gdbtest.Batch(t, s.program, fmt.Sprintf("symbol-file\nset trust-readonly-sections on\nadd-symbol-file %s -o %s\ntarget %s %s\n%s",
+			s.program, bias, c.target, path, look))
 		require.Equal(t, want, state(out), c.save)
 		if c.target == "tfile" {
 			text, _ := runDump(t, "--exe", s.program, path)
@@ -66,7 +67,7 @@ func TestDumpFollowsCallsIntoLibraries(t *testing.T) {
 	s.g.Do("tsave -r " + s.path)
 	text, warnings := runDump(t, "--exe", s.program, s.path)
 	require.Empty(t, warnings)
-	calls := regexp.MustCompile(`in inner at stream.c:\d+\n    from \w+ in work at stream.c:28\n    from \w+ in run at stream.c:56\n`)
+	calls := regexp.MustCompile(`in inner at stream.c:\d+\n    \$bt = 512 .*\n    from \w+ in work at stream.c:28\n    from \w+ in run at stream.c:56\n`)
 	require.Len(t, calls.FindAllString(text, -1), 10, text)
 	require.Len(t, regexp.MustCompile(`(?m)^frame .* in \w*fflush`).FindAllString(text, -1), 2, text)
 }

@@ -9,6 +9,13 @@ import (
 	"github.com/tpserver/tpserver/internal/tracefile"
 )
 
+// preamble discards symbols that are not in place. It makes GDB read code and constants from the
+// files where they were loaded, which for a trace file it otherwise does only at their link addresses.
+const preamble = `with confirm off -- symbol-file
+set architecture i386:x86-64
+set trust-readonly-sections on
+`
+
 // printScript prints the GDB commands that open a file with each module's symbols in place.
 func (d *dumper) printScript() error {
 	if len(d.Paths) != 1 || d.Follow {
@@ -27,6 +34,7 @@ func (d *dumper) printScript() error {
 	if len(r.Header.Modules) == 0 && len(symbols.unverified) == 0 {
 		d.warn("%s does not say which program it is from; name that with --exe", path)
 	}
+	d.buffer = append(d.buffer, preamble...)
 	for _, m := range r.Header.Modules {
 		d.line("# %s at %#x, build ID %s", m.Path, m.Start, m.BuildID)
 		if p := d.programs.of(m); p != nil {

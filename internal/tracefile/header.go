@@ -53,6 +53,8 @@ func (h *Header) lines(usage map[place]tracedef.Usage) (changing, rest []string)
 		rest = append(rest, "tsv "+v.Text())
 	}
 	for _, l := range slices.Backward(h.Locations) {
+		// Reading a file, GDB refuses ftrace on a short instruction or in code that it cannot read.
+		l.FastLength, l.Static = 0, false
 		if 2*len(l.Condition) > maxLine-100 {
 			l.Condition = nil // GDB goes by the condition's source
 		}
