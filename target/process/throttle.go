@@ -68,13 +68,13 @@ func (t *thread) chargeStray(addrs []uint64) {
 
 // throttle switches probes off for the rest of the run.
 func (r *run) throttle(probes []*probe, what string) {
-	why := fmt.Sprintf("switched off: it kept causing over %d %s a second", r.d.TrapLimit, what)
+	why := fmt.Sprintf("switched off: it kept causing over %d %s a second (--trap-limit)", r.d.TrapLimit, what)
 	for _, p := range probes {
 		if !p.throttled {
 			p.throttled = true
 			r.setState(p, "off", why)
 			r.options.Notify(fmt.Sprintf("tracepoint %d was %s, so the program barely advanced; "+
-				"move it, guard its pointers with a condition, or raise --trap-limit", p.Policy.Tracepoint, why))
+				"move it, guard its pointers with a condition, or raise that limit", p.Policy.Tracepoint, why))
 		}
 	}
 	r.d.chores = append(r.d.chores, func() {
