@@ -10,6 +10,7 @@ package guest
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"net"
 	"os"
@@ -94,20 +95,11 @@ func Boot(t gdbtest.TB, c Config) *Guest {
 func (g *Guest) port(n int) string { return filepath.Join(g.dir, "port"+strconv.Itoa(n)) }
 
 func (g *Guest) machine(c Config) []string {
-	orDefault := func(n, otherwise int) string {
-		if n == 0 {
-			n = otherwise
-		}
-		return strconv.Itoa(n)
-	}
-	accelerator := "tcg"
-	if kvm, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0); err == nil {
-		accelerator = "kvm"
-		_ = kvm.Close()
-	}
+	// Emulation behaves alike everywhere. A virtual machine may have a /dev/kvm that opens but boots nothing.
+	accelerator := cmp.Or(os.Getenv("TPSERVER_ACCEL"), "tcg")
 	args := []string{
 		"-nodefaults", "-display", "none", "-no-reboot", "-accel", accelerator,
-		"-m", orDefault(c.MemoryMiB, 512), "-smp", orDefault(c.CPUs, 2),
+		"-m", strconv.Itoa(cmp.Or(c.MemoryMiB, 512)), "-smp", strconv.Itoa(cmp.Or(c.CPUs, 2)),
 		// An emulated processor that is starved of time fails the kernel's checks of its timers.
 		"-append", "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable nowatchdog cryptomgr.notests",
 		"-serial", "stdio", "-serial", "unix:" + g.Serial + ",server=on,wait=off",
