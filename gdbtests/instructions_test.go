@@ -225,6 +225,10 @@ func TestBreakpointsInsidePatches(t *testing.T) {
 			sites := r.module.Instructions("t_computed_goto")
 			probed := gdbtest.Sample(sites, len(sites)/2, 1)
 			g.Do(traceEach(probed) + "tstart\nbreak checkpoint")
+			if command == "hbreak" && !hasDebugRegisters(t) {
+				require.Contains(t, g.Fail("hbreak t_computed_goto\ncontinue"), "Cannot insert hardware breakpoint")
+				return
+			}
 			for _, in := range sites {
 				g.Do(fmt.Sprintf("%s *%#x", command, in.Addr))
 				for range r.hits([]gdbtest.Instruction{in}) {
@@ -250,6 +254,25 @@ func TestAddressInsideAnInstructionIsRefused(t *testing.T) {
 	require.False(t, g.Status().Running)
 	require.Contains(t, g.Do("delete\ntbreak checkpoint\ncontinue"), "checkpoint ()")
 	require.Empty(t, gdbtest.ChangedCode(t, r.server.Program()))
+}
+
+func TestRestartableSequencesAreLeftAlone(t *testing.T) {
+	t.Parallel()
+	for _, flag := range []string{"-pie", "-no-pie"} {
+		r := roundsBuild{source: "rseq.c", flags: []string{"testdata/rounds/rseq.S", flag}}.launch(t)
+		g := r.gdb()
+		sequence, after := r.sites[2:6], r.sites[6].Addr
+		for _, in := range sequence {
+			require.Regexp(t, fmt.Sprintf("rseq.*%#x", after), g.Fail(fmt.Sprintf("trace *%#x\ntstart", in.Addr)))
+			g.Do("delete")
+		}
+		g.Do(traceEach([]gdbtest.Instruction{r.sites[1], r.sites[6]}) + "tbreak checkpoint\ntstart")
+		for _, addr := range gdbtest.ChangedCode(t, r.server.Program()) {
+			require.False(t, sequence[0].Addr <= addr && addr < after, "%#x has changed", addr)
+		}
+		g.Do("continue\ntstop")
+		require.Equal(t, 2, g.Status().Frames)
+	}
 }
 
 func TestProbesPreserveMachineState(t *testing.T) {

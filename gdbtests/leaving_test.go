@@ -69,9 +69,12 @@ func TestProgramIsLeftAsItWasFound(t *testing.T) {
 			a.Do("detach")
 		},
 		"lost connection": func(_ *testing.T, a *attachment) { a.Kill() },
-		"lost connection at a breakpoint": func(_ *testing.T, a *attachment) {
+		"lost connection at a breakpoint": func(t *testing.T, a *attachment) {
 			a.stop()
-			a.Do("set breakpoint always-inserted on\nbreak *hot\nawatch spin_over\ncontinue")
+			if hasDebugRegisters(t) {
+				a.Do("awatch spin_over")
+			}
+			a.Do("set breakpoint always-inserted on\nbreak *hot\ncontinue")
 			a.Kill()
 		},
 	}

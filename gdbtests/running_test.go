@@ -73,7 +73,7 @@ func TestStoppedThreadsAreNeverShownInTrampolines(t *testing.T) {
 	module := s.module()
 	own := gdbtest.Addresses(slices.Concat(module.Instructions("hot"), module.Instructions("spin")))
 	a := s.attach()
-	a.Do("set circular-trace-buffer on\n" + traceEach(module.Instructions("hot")) + "actions 1-4\ncollect $regs\nend\ntstart")
+	a.Do("set circular-trace-buffer on\n" + traceEach(module.Instructions("hot")) + "actions 1\ncollect $regs\nend\nactions 4\ncollect $regs\nend\ntstart")
 	for range 20 {
 		a.while("ping")
 		pcs := regexp.MustCompile(`pc=(\d+)`).FindAllStringSubmatch(a.Do(`thread apply 2-4 printf "pc=%lu\n", $pc`), -1)

@@ -35,6 +35,14 @@ func forEachProbeKind(t *testing.T, f func(t *testing.T, kind probeKind)) {
 	}
 }
 
+// hasDebugRegisters reports whether hardware breakpoints work here. Where they do not,
+// the server must refuse them, and TestWatchpointsAndHardwareBreakpoints still tests them in a guest.
+func hasDebugRegisters(t gdbtest.TB) bool {
+	t.Helper()
+	check := gdbtest.Start(t, gdbtest.Binary(t), "check")
+	return check.Expect(`(yes|no) +watchpoints`)[1] == "yes"
+}
+
 // A subject is a running testdata/subject, which obeys commands and checks its own results.
 type subject struct {
 	*gdbtest.Process

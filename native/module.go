@@ -34,8 +34,17 @@ func (m *Module) dead(addr uint64) bool  { return m.image.Dead(addr - m.bias) }
 // Boundary reports whether an instruction is known to start at addr.
 func (m *Module) Boundary(addr uint64) bool { return m != nil && m.image.Boundary(addr-m.bias) }
 
-// Check refuses an address that is known to be inside an instruction.
+func (m *Module) restartable(addr uint64) bool { return m != nil && m.image.Restartable(addr-m.bias) }
+
+// Check refuses an address that is known to be inside an instruction, or where no probe can be harmless.
 func (m *Module) Check(addr uint64) error {
+	if m.restartable(addr) {
+		after := addr
+		for m.restartable(after) {
+			after++
+		}
+		return fmt.Errorf("%#x is in a restartable sequence (rseq), which a probe would break; trace %#x, just after it", addr, after)
+	}
 	if !m.known(addr) || m.Boundary(addr) {
 		return nil
 	}

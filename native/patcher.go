@@ -221,44 +221,52 @@ func (p *Patcher) plant(u *unit, r *region) limit {
 	return limit{}
 }
 
-// divert writes the patch that leads from a region to its trampoline.
+// divert writes the patches that lead from a region to its trampoline.
 func (p *Patcher) divert(t *trampoline) (err error) {
+	patch := func(addr uint64, data []byte) {
+		if err == nil && len(data) > 0 {
+			if err = p.memory.Patch(addr, data); err == nil {
+				t.patches = append(t.patches, addr)
+			}
+		}
+	}
 	if t.route == byTrap {
-		return p.memory.Patch(t.start(), []byte{int3})
+		patch(t.start(), []byte{int3})
+		return err
 	}
-	from, target := t.start(), t.slots[0].entryAt
-	if t.route == byShortJump {
-		from = t.room
-	}
+	from, target := cmp.Or(t.room, t.start()), t.slots[0].entryAt
 	if t.route == byShortJump || len(t.moved) > 1 && t.moved[0].Len < jumpSize {
 		if t.hop, err = p.arena.hop(from, target); err != nil {
 			return err
 		}
 		target = t.hop
 	}
-	jump := binary.LittleEndian.AppendUint32([]byte{0xe9}, uint32(target-from-jumpSize))
+	code := binary.LittleEndian.AppendUint32([]byte{0xe9}, uint32(target-from-jumpSize))
 	if t.route == byShortJump {
-		err = p.memory.Patch(t.room, jump)
-		jump = []byte{0xeb, byte(t.room - t.start() - shortJumpSize)}
+		patch(t.room, code)
+		code = []byte{0xeb, byte(t.room - t.start() - shortJumpSize)}
 	}
-	if err == nil {
-		filler := bytes.Repeat([]byte{int3}, max(int(t.end()-t.start())-len(jump), 0))
-		if err = p.memory.Patch(t.start(), append(jump, filler...)); err != nil && t.room != 0 {
-			p.memory.Unpatch(t.room)
-		}
+	// The rest traps, but for the rooms that other regions fill.
+	at := t.start()
+	for _, stop := range append(slices.Clone(t.lends), t.end()) {
+		patch(at, append(code, bytes.Repeat([]byte{int3}, max(int(stop-at)-len(code), 0))...))
+		at, code = stop+jumpSize, nil
 	}
 	if err != nil {
-		p.arena.releaseHop(t.hop)
+		p.undivert(t)
 	}
 	return err
 }
 
-func (p *Patcher) remove(t *trampoline) {
-	p.memory.Unpatch(t.start())
-	if t.room != 0 {
-		p.memory.Unpatch(t.room)
+func (p *Patcher) undivert(t *trampoline) {
+	for _, addr := range slices.Backward(t.patches) {
+		p.memory.Unpatch(addr)
 	}
 	p.arena.releaseHop(t.hop)
+}
+
+func (p *Patcher) remove(t *trampoline) {
+	p.undivert(t)
 	p.arena.release(t.base, t.size)
 	delete(p.relays, t.room)
 	delete(p.relays, t.hop)

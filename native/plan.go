@@ -37,6 +37,8 @@ type region struct {
 	route route
 	// room is where a short jump lands: in padding, or in the freed bytes of another region.
 	room uint64
+	// lends has the rooms in this region's freed bytes, in order.
+	lends []uint64
 	// why says why the route is byTrap.
 	why string
 }
@@ -62,6 +64,7 @@ type planner struct {
 	jumps []extent
 	// taken has the bytes of rooms, and of padding that a jump runs into.
 	taken   map[uint64]bool
+	rooms   []uint64
 	regions []*region
 }
 
@@ -95,7 +98,14 @@ func plan(list []*original, limits map[uint64]limit) []*region {
 		p.addShortJump(e)
 	}
 	for _, e := range p.jumps {
-		p.regions = append(p.regions, &region{moved: list[e.lo:e.hi]})
+		host := &region{moved: list[e.lo:e.hi]}
+		for _, room := range p.rooms {
+			if host.start() < room && room < host.end() {
+				host.lends = append(host.lends, room)
+			}
+		}
+		slices.Sort(host.lends)
+		p.regions = append(p.regions, host)
 	}
 	return p.regions
 }
@@ -215,6 +225,7 @@ func (p *planner) addShortJump(e extent) {
 		p.addJump(bestHost)
 	}
 	p.take(best, jumpSize)
+	p.rooms = append(p.rooms, best)
 	p.regions = append(p.regions, &region{moved: p.list[e.lo:e.hi], route: byShortJump, room: best})
 }
 

@@ -89,7 +89,10 @@ func listUnit(m *Module, start uint64, code []byte, wants map[uint64]*Want) []*o
 			return nil
 		}
 		o := &original{Inst: in, addr: addr, code: code[at : at+in.Len : at+in.Len], want: wants[addr]}
-		o.dead = m.dead(addr) && o.want == nil
+		if m.restartable(addr) {
+			o.Kind = decode.Fixed
+		}
+		o.dead = m.dead(addr) && o.want == nil && o.Kind != decode.Fixed
 		o.entry = m.entry(addr) || m.dead(addr) || len(list) == 0 || list[len(list)-1].dead || list[len(list)-1].isCall()
 		for inner := addr + 1; inner < o.end() && !m.dead(addr); inner++ {
 			o.overlaps = o.overlaps || m.Boundary(inner)

@@ -32,6 +32,8 @@ type trampoline struct {
 	points map[uint64]Point
 	// hop is a jump to the trampoline in the mirror, or 0.
 	hop uint64
+	// patches has where the program's code was changed for it.
+	patches []uint64
 }
 
 const entryAlign = 64
@@ -92,7 +94,7 @@ func (m *mover) body(s *slot, first bool) {
 
 // serves reports whether the trampoline is what assembling r would give.
 func (t *trampoline) serves(r *region) bool {
-	if t.route != r.route || t.room != r.room || t.why != r.why || len(t.moved) != len(r.moved) {
+	if t.route != r.route || t.room != r.room || t.why != r.why || !slices.Equal(t.lends, r.lends) || len(t.moved) != len(r.moved) {
 		return false
 	}
 	for i, o := range r.moved {

@@ -21,6 +21,8 @@ type Image struct {
 	functions  []extent // sorted and disjoint
 	coldParts  []coldPart
 	innerJumps []uint32 // sorted offsets of indirect jumps that stay in their function
+
+	restartable []span
 }
 
 // An extent is a range of offsets from Image.base.

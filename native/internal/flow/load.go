@@ -53,6 +53,7 @@ func Load(r io.ReaderAt) (*Image, error) {
 	a.findEntries()
 	a.markDead()
 	a.linkColdParts()
+	a.findRestartable()
 	return a.Image, nil
 }
 
