@@ -47,11 +47,12 @@ func prepare(server, out string) (*suite, error) {
 		return nil, err
 	}
 	// The go command passes over a folder that starts with an underscore, and the suite has Go files.
-	s.source = filepath.Join(s.out, fmt.Sprintf("_source-%d", packed.ModTime().Unix()), "testsuite")
+	top := filepath.Join(s.out, fmt.Sprintf("_gdb-%d", packed.ModTime().Unix()))
+	s.source = filepath.Join(top, "gdb", "testsuite")
 	if _, err := os.Stat(s.source); err == nil {
 		return s, nil
 	}
-	return s, unpack(filepath.Dir(s.source))
+	return s, unpack(top)
 }
 
 // unpack makes the folder appear only when it is whole.
@@ -60,7 +61,8 @@ func unpack(folder string) error {
 	if err := os.MkdirAll(partial, 0o755); err != nil {
 		return err
 	}
-	output, err := exec.Command("tar", "-C", partial, "-xf", archive, "--strip-components=2", "gdb/gdb/testsuite").CombinedOutput()
+	output, err := exec.Command("tar", "-C", partial, "-xf", archive, "--strip-components=1",
+		"gdb/gdb/testsuite", "gdb/include").CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("cannot unpack %s: %w\n%s", archive, err, output)
 	}
@@ -88,6 +90,7 @@ func (s *suite) site(folder string) string {
 	return fmt.Sprintf(`foreach name {host_triplet build_triplet target_triplet target_alias} { set $name x86_64-pc-linux-gnu }
 set tool gdb
 set enable_libctf no
+set GDBFLAGS {-iex "set debug-file-directory"}
 set srcdir {%s}
 set objdir {%s}
 lappend boards_dir $objdir $srcdir/boards

@@ -40,7 +40,7 @@ func parseSearch(in *packet.Scanner) func(tracepoint int, pc uint64) bool {
 		addr := in.Uint()
 		return func(_ int, pc uint64) bool { return pc == addr }
 	case in.Accept("tdp:"):
-		number := in.Int()
+		number := in.IntOrNone()
 		return func(tracepoint int, _ uint64) bool { return tracepoint == number }
 	case in.Accept("range:"):
 		low, high := in.Uint(), in.Expect(":").Uint()

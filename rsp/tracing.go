@@ -2,6 +2,7 @@ package rsp
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/tpserver/tpserver/rsp/internal/packet"
 	"github.com/tpserver/tpserver/target"
@@ -165,8 +166,9 @@ func (s *session) locationPages() (pages []string, err error) {
 	return pages, nil
 }
 
+// variablePages starts with the last, because GDB creates the variables in the opposite order.
 func (s *session) variablePages() (pages []string, err error) {
-	for _, v := range s.experiment.Variables() {
+	for _, v := range slices.Backward(s.experiment.Variables()) {
 		pages = append(pages, v.Text())
 	}
 	return pages, nil

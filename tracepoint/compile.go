@@ -3,6 +3,7 @@ package tracepoint
 import (
 	"errors"
 	"fmt"
+	"math/big"
 	"slices"
 
 	"github.com/tpserver/tpserver/agentexpr"
@@ -44,6 +45,7 @@ func (r *run) compile(p *placement) error {
 		return err
 	}
 	p.switches = switchesAny(uses) || switchesAny(stepUses)
+	p.onlyPC = !uses[ir.Stack] && !slices.ContainsFunc(l.Actions, collectsBeyondPC)
 
 	if _, kernel := r.modules.target.(target.Kernel); !kernel && (uses[ir.Task] || stepUses[ir.Task]) {
 		return errors.New("$current_task exists only in the kernel; use $current_task_pid or $tid")
@@ -101,6 +103,10 @@ func atSite(d agentexpr.Definition, site target.Site) agentexpr.Definition {
 }
 
 func switchesAny(uses map[ir.VariableKind]bool) bool { return uses[ir.Enable] || uses[ir.Disable] }
+
+func collectsBeyondPC(a tracedef.Action) bool {
+	return a.Mask != nil && new(big.Int).SetBit(a.Mask, amd64.RIP, 0).Sign() != 0
+}
 
 // checkRequest refuses special variables that mean nothing where the tracepoint fires.
 func checkRequest(l *tracedef.Location, request target.Request, uses, stepUses map[ir.VariableKind]bool) error {

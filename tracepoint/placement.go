@@ -38,6 +38,8 @@ type placement struct {
 	// history also has the probes of the location's earlier definitions.
 	history  []*probe
 	switches bool
+	// onlyPC says that its hits ask for no register but the PC.
+	onlyPC bool
 }
 
 func (p *placement) largestFrame() (size int) {

@@ -203,6 +203,9 @@ func (e *Experiment) ReadTrace(offset uint64, buf []byte) (n int, err error) {
 		}
 		r.offset, r.encoded = r.offset+uint64(len(r.encoded)), r.encoded[:0]
 		if index.Read(r.next, &r.scratch) {
+			if r.impliesRegisters(&r.scratch) {
+				r.scratch.Registers.Has = amd64.PC
+			}
 			r.encoded = frames.AppendFrame(r.encoded, &r.scratch, layout, registerSize)
 		}
 		r.next++
@@ -211,4 +214,17 @@ func (e *Experiment) ReadTrace(offset uint64, buf []byte) (n int, err error) {
 		return 0, err
 	}
 	return n, nil
+}
+
+// impliesRegisters reports whether a frame's tracepoint says all that was asked of its registers.
+// GDB takes the PC of a frame without registers from a tracepoint that has one location and no
+// while-stepping. That saves a block of kilobytes, and tdump then works where GDB has misplaced
+// the tracepoint, as it does in a position-independent program.
+func (r *run) impliesRegisters(f *frames.Frame) bool {
+	locations := r.defs.byNumber[f.Tracepoint]
+	if len(locations) != 1 || locations[0].StepCount != 0 || locations[0].Addr != f.PC() {
+		return false
+	}
+	p := r.placements[locations[0].id()]
+	return p != nil && p.onlyPC && len(p.history) == 1
 }
