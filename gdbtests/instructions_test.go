@@ -288,7 +288,7 @@ func TestProbesPreserveMachineState(t *testing.T) {
 			{"", "collect $regs", 9},
 			{"if $rcx == 0", "collect $regs", 0},
 			{"if $rcx * $rdx / ($rsi | 1) % 7 != 99 && ($r8 << ($r9 & 3)) != 0", "collect large, $xmm3, $st0", 9},
-			{"", "collect/s (char *) message", 9},
+			{"", "collect/s (char *) &message", 9},
 			{"", "collect $trace_timestamp, *(long *) $rbx, *(long *) 0x7000", 9},
 			{"if *(long *) $rbx", "collect $rax", 0},
 			{"", "teval $n = $n + $r15 / ($rbp - $rbp)\ncollect $rax", 9},
@@ -305,7 +305,7 @@ func TestProbesPreserveMachineState(t *testing.T) {
 		for i, name := range strings.Fields("rax rbx rcx rdx rsi rdi rbp r8 r9 r10 r11 r12 r13 r14 r15") {
 			require.Equal(t, 0x0101010101010101*int64(i+1), g.Int("$"+name), name)
 		}
-		require.EqualValues(t, 0xcd5, g.Int("$eflags")&0xcd5)
+		require.EqualValues(t, 0xcd5, g.Int("(int) $eflags")&0xcd5)
 		require.EqualValues(t, (160*7+8)%256, g.Int("$xmm0.v16_int8[0]")&0xff)
 	})
 }

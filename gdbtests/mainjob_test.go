@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -158,7 +159,7 @@ func TestEveryFormOfTfind(t *testing.T) {
 		g.Do(step.command)
 		require.Equal(t, step.frame, g.Int("$trace_frame"), step.command)
 		if step.frame >= 0 {
-			require.Equal(t, step.tracepoint, g.Int("$tpnum"), step.command)
+			require.Equal(t, step.tracepoint, g.Int("$tracepoint"), step.command)
 		}
 		if step.tracepoint == 2 {
 			require.Equal(t, step.frame-1, g.Int("a"), step.command)
@@ -269,8 +270,10 @@ func TestPlainDebuggingOfThreads(t *testing.T) {
 	s.Send("call 3")
 	a.Do("break *counted if $rdi == 2\ncontinue\ndelete\nset scheduler-locking on")
 	require.EqualValues(t, 2, a.Int("$rdi"))
+	entry := a.Int("$pc")
 	a.Do("set $xmm5.v2_int64[1] = 0x1122334455\nstepi\nmaint flush register-cache\nset scheduler-locking off")
-	require.EqualValues(t, s.module().Instructions("counted")[1].Addr, a.Int("$pc"))
+	code := gdbtest.Addresses(s.module().Instructions("counted"))
+	require.EqualValues(t, code[slices.Index(code, uint64(entry))+1], a.Int("$pc"))
 	require.EqualValues(t, 0x1122334455, a.Int("$xmm5.v2_int64[1]"))
 	a.while("ping")
 	a.finish()

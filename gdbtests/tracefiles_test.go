@@ -25,19 +25,21 @@ func collectCalls(t *testing.T, definitions string) *streamer {
 func TestSavedFilesHaveRegistersInGDB(t *testing.T) {
 	t.Parallel()
 	s := collectCalls(t, "tvariable $hits\nftrace *work\nactions\nteval $hits += 1\ncollect *call, $regs, $hits, greeting\nend\n")
-	const look = "tfind 7\ninfo registers rdi rsp rip eflags\noutput $xmm0.uint128\noutput $fs_base\noutput *call\noutput greeting\noutput $hits"
+	const look = "tfind 7\ninfo registers rdi rsp rip eflags\noutput $xmm0.uint128\noutput *call\noutput greeting\noutput $hits"
 	state := func(out string) string { return out[strings.Index(out, "\nrdi "):] }
 	want := state(s.g.Do(look))
 	require.NotContains(t, want, "unavailable")
+	base := fmt.Sprintf("base %d\n", s.g.Int("$fs_base"))
 	bias := regexp.MustCompile(`(?m)^ *(0x\w+) `).FindStringSubmatch(s.g.Do("tfind none\ninfo proc mappings"))[1]
 
 	for i, c := range []struct{ save, target string }{{"tsave", "tfile"}, {"tsave -r", "tfile"}, {"tsave -ctf", "ctf"}} {
 		path := fmt.Sprint(s.path, i)
 		s.g.Do(c.save + " " + path)
-		out := gdbtest.Batch(t, s.program, fmt.Sprintf("symbol-file\nset trust-readonly-sections on\nadd-symbol-file %s -o %s\ntarget %s %s\n%s",
-			s.program, bias, c.target, path, look))
+		out := gdbtest.Batch(t, s.program, fmt.Sprintf("symbol-file\nset trust-readonly-sections on\nadd-symbol-file %s -o %s\ntarget %s %s\n%s\n%s",
+			s.program, bias, c.target, path, "tfind 7\n"+`printf "base %ld\n", $fs_base`, look))
 		require.Equal(t, want, state(out), c.save)
-		if c.target == "tfile" {
+		if c.target == "tfile" { // CTF has no target description, without which GDB misplaces what follows the SSE registers
+			require.Contains(t, out, base, c.save)
 			text, _ := runDump(t, "--exe", s.program, path)
 			require.Equal(t, 10, strings.Count(text, `greeting = "hello" (const char [6])`), c.save)
 			require.Equal(t, 2, strings.Count(text, "*call = {n = 4, "), c.save)

@@ -43,6 +43,8 @@ type session struct {
 	persistent map[breakpointID]bool
 	// noThreadLocals is set by a libthread_db search path that leads nowhere.
 	noThreadLocals bool
+	// uploaded says that GDB has asked for the tracepoints before.
+	uploaded bool
 
 	files    hostio.Files
 	document document

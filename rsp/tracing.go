@@ -159,8 +159,17 @@ func (s *session) variableValue(in *packet.Scanner) error {
 	return nil
 }
 
+// shortestFast is the shortest instruction on which GDB accepts an ftrace that it reads from a file.
+const shortestFast = 5
+
+// locationPages serves GDB once as it connects, and after that only for tsave.
 func (s *session) locationPages() (pages []string, err error) {
+	saving := s.uploaded
+	s.uploaded = true
 	for _, l := range s.experiment.Locations() {
+		if saving && l.FastLength < shortestFast {
+			l.FastLength = 0
+		}
 		pages = append(pages, l.Lines(s.experiment.Usage(l.Number, l.Addr))...)
 	}
 	return pages, nil

@@ -117,9 +117,13 @@ func (t *thread) takeDebugHits() (hit []debugSlot) {
 	var status uint64
 	_ = ptraceWith(unix.PTRACE_PEEKUSR, t.tid, debugStatus, &status)
 	_ = ptrace(unix.PTRACE_POKEUSR, t.tid, debugStatus, 0)
-	for n, slot := range t.debug {
-		if status>>n&1 != 0 && slot.length != 0 {
-			hit = append(hit, slot)
+	// Of two registers with the same contents, an emulator may name only one.
+	for _, slot := range t.debug {
+		for n, named := range t.debug {
+			if status>>n&1 != 0 && slot.length != 0 && slot.addr == named.addr && slot.control(0) == named.control(0) {
+				hit = append(hit, slot)
+				break
+			}
 		}
 	}
 	return hit

@@ -35,16 +35,24 @@ COMMAND(mute)
     call_counted(atol(arg));
 }
 
+static sigjmp_buf scribbling;
+static void on_unmapped(int sig) { siglongjmp(scribbling, 1); }
+
 /* Overwrites every shared, writable mapping. ARG is a seed, which also picks what is written. */
 COMMAND(scribble)
 {
-    unsigned long state = atol(arg), style = state % 4, start, end, mappings = 0;
+    volatile int mappings = 0;
+    unsigned long state = atol(arg), style = state % 4, start, end;
     char line[512], perms[5];
     FILE *maps = fopen("/proc/self/maps", "r");
     while (fgets(line, sizeof line, maps)) {
         if (sscanf(line, "%lx-%lx %4s", &start, &end, perms) != 3 || strcmp(perms, "rw-s") != 0)
             continue;
         mappings++;
+        /* The server ends a run whose buffer is damaged, and that takes the mapping away. */
+        signal(SIGSEGV, on_unmapped);
+        if (sigsetjmp(scribbling, 1))
+            break;
         for (unsigned long *word = (unsigned long *) start; word < (unsigned long *) end; word++) {
             state = state * 6364136223846793005 + 1442695040888963407;
             if (style < 3)
@@ -53,6 +61,7 @@ COMMAND(scribble)
                 *word ^= 1ul << (state >> 32) % 64;
         }
     }
+    signal(SIGSEGV, SIG_DFL);
     fclose(maps);
     CHECK(mappings > 0);
 }
