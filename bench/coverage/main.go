@@ -44,7 +44,7 @@ var rows = []row{
 func bash(gdbtest.TB) gdbtest.Workload { return gdbtest.BashWorkload(5000) }
 
 func awk(gdbtest.TB) gdbtest.Workload {
-	const script = `{ sum[tolower($1)] += $2; gsub(/[aeiou]/, "_"); printf "%-30s %g\n", $0, sqrt(NR) }
+	const script = `{ sum[tolower($1)] += $2; gsub(/[aeiou]/, "_"); printf "%-30s %g\n", $0, NR / 7 }
 		END { for (word in sum) print word, sum[word] }`
 	return gdbtest.Workload{Program: "busybox", Args: []string{"awk", script}, Input: gdbtest.Words(20000)}
 }
