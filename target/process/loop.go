@@ -32,6 +32,8 @@ type loop struct {
 	waiting atomic.Bool
 	closed  bool
 
+	// brisk says that the last stop came within briskGap.
+	brisk bool
 	// backlog has the stops that came while the loop waited for another thread's.
 	backlog []waited
 	// newborn has the first stops of children whose parent has yet to tell of them.
@@ -121,7 +123,7 @@ func (d *debugger) nextRequest() func() {
 			return request
 		default:
 		}
-		w, err := d.nextStop(0)
+		w, err := d.idle()
 		d.waiting.Store(false)
 		if errors.Is(err, unix.ECHILD) {
 			return <-d.requests
@@ -135,6 +137,24 @@ func (d *debugger) nextRequest() func() {
 			w, err = d.nextStop(unix.WNOHANG)
 		}
 	}
+}
+
+// briskGap is the time between stops up to which the loop polls for the next. Sleeping and
+// being woken takes longer than all else that a trap costs.
+const briskGap = 60 * time.Microsecond
+
+// idle waits for a stop. It may also return with none, if a request has come.
+func (d *debugger) idle() (w waited, err error) {
+	start := time.Now()
+	for d.brisk && time.Since(start) < briskGap {
+		if w, err = d.nextStop(unix.WNOHANG); w.tid != 0 || err != nil || len(d.requests) > 0 {
+			return w, err
+		}
+		yield() // the program may be waiting for this processor
+	}
+	w, err = d.nextStop(0)
+	d.brisk = err == nil && time.Since(start) < briskGap
+	return w, err
 }
 
 func (d *debugger) nextStop(flags int) (w waited, err error) {

@@ -62,6 +62,8 @@ func queueSignal(pid, tid int, info *siginfo) error {
 	return errnoOf(errno)
 }
 
+func yield() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
+
 // sigaction is the kernel's struct sigaction.
 type sigaction struct{ handler, flags, restorer, mask uint64 }
 
