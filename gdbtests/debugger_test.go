@@ -30,7 +30,7 @@ func TestWatchpointsAndHardwareBreakpoints(t *testing.T) {
 func TestConditionsAndDprintfRunOnTheTarget(t *testing.T) {
 	server, g := debugIn(t, "")
 	g.Do("set breakpoint condition-evaluation target\nset dprintf-style agent\nbreak work if n == 8\n" +
-		`dprintf done,"%s %ld\n", greeting, total`)
+		`dprintf done,"%s %ld\n", &greeting[0], total`)
 	out := g.Do("set debug remote 1\ncontinue\nset debug remote 0")
 	require.Contains(t, out, "n=8")
 	require.Less(t, strings.Count(out, "Packet received: T05"), 8, "the hits before it were not reported")

@@ -113,6 +113,10 @@ func TestFramesAreSavedAfterACrashInExtendedMode(t *testing.T) {
 	for flag, format := range formats {
 		g := gdbtest.StartGDB(t, program)
 		g.Do("target " + format + " " + filepath.Join(dir, "trace"+flag))
-		requireTenCalls(t, g)
+		g.Do("tfind 9")
+		require.Equal(t, "{9, 36}", g.Print("{n, total}"), flag)
+		require.Equal(t, g.Int("&n"), g.Int("$rbp - 8"), flag)
+		g.Do("tfind")
+		require.EqualValues(t, -1, g.Int("$trace_frame"), flag)
 	}
 }

@@ -20,6 +20,12 @@ func (s *session) read(addr, length uint64) ([]byte, error) {
 		}
 		return nil, fmt.Errorf("the frame does not hold %#x", addr)
 	}
+	// GDB reads the code to place the tracepoints that it takes over.
+	if s.postMortem != nil && s.postMortem.Shown() {
+		if n := s.experiment.ReadConstant(addr, buf); n > 0 {
+			return buf[:n], nil
+		}
+	}
 	pid, err := s.process()
 	if err != nil {
 		return nil, err

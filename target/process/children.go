@@ -80,6 +80,8 @@ func (t *thread) cloned(tid int) {
 		event.Kind, reported = target.VForked, settings.VForks
 	}
 	if flags&unix.CLONE_VM != 0 {
+		// Told of a fork, GDB would take the breakpoints out of the child, and so out of the parent.
+		reported = reported && event.Kind == target.VForked
 		child.joinRun()
 	} else {
 		child.separate(reported)

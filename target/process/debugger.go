@@ -118,7 +118,9 @@ func (d *debugger) threadsOf(p *process) []*thread {
 func (d *debugger) Threads(detailed bool) (list []target.Thread) {
 	_ = d.do(func() error {
 		for _, t := range d.visible() {
-			list = append(list, target.Thread{ID: t.id()})
+			if !d.unannounced(t.process) {
+				list = append(list, target.Thread{ID: t.id()})
+			}
 		}
 		return nil
 	})

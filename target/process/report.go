@@ -41,9 +41,14 @@ func (t *thread) dropPending() {
 	}
 	t.pending = nil
 	t.keepSignal(o)
-	if child := t.d.processes[o.Child.PID]; child != nil {
+	t.d.disown(o.Event)
+}
+
+// disown lets the child go, if there is one, of an event that GDB will never hear of.
+func (d *debugger) disown(e target.Event) {
+	if child := d.processes[e.Child.PID]; child != nil {
 		child.hidden = true
-		t.d.chores = append(t.d.chores, func() { _ = t.d.detach(child) })
+		d.chores = append(d.chores, func() { _ = d.detach(child) })
 	}
 }
 
@@ -118,6 +123,9 @@ func (d *debugger) stalled() bool {
 	if slices.ContainsFunc(threads, func(t *thread) bool { return t.action != nil }) || d.resumed == nil || !d.resumed.gone {
 		return false
 	}
+	if d.exiting() {
+		return false
+	}
 	// If the whole process is exiting, the held threads are being killed, and its exit will come.
 	return slices.ContainsFunc(threads, func(t *thread) bool {
 		info := t.siginfo()
@@ -159,7 +167,13 @@ func (d *debugger) isQueued(t *thread) bool {
 func (d *debugger) dropQueued(match func(target.Event) bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.events = slices.DeleteFunc(d.events, match)
+	d.events = slices.DeleteFunc(d.events, func(e target.Event) bool {
+		if !match(e) {
+			return false
+		}
+		d.disown(e)
+		return true
+	})
 }
 
 func isStop(e target.Event) bool { return e.Kind != target.Exited && e.Kind != target.Terminated }

@@ -42,6 +42,9 @@ func (p *PostMortem) Remembers() bool { return p.pid != 0 }
 // Show makes the remembered process appear, until Hide, Launch or Attach. Precondition: there is no other.
 func (p *PostMortem) Show() { p.shown = true }
 
+// Shown reports whether the remembered process appears.
+func (p *PostMortem) Shown() bool { return p.shown }
+
 // Hide undoes Show.
 func (p *PostMortem) Hide() { p.shown = false }
 
