@@ -33,3 +33,40 @@ func MapConstants(code []byte, replace func(at int, value uint64) uint64) ([]byt
 	}
 	return out, nil
 }
+
+// Bases returns the offsets of the constants that are the first term of an address which is read.
+// That is how GDB spells a variable, or a part of one. It stops at anything malformed.
+func Bases(code []byte) map[int]bool {
+	const other = -1
+	bases, atTarget := map[int]bool{}, map[int][]int{}
+	var stack []int // the offset of each value's first term
+	for at := 0; at < len(code); {
+		if joined, ok := atTarget[at]; ok {
+			stack = joined
+		}
+		in, length, err := decodeOne(code[at:])
+		needs, leaves := in.effect()
+		if err != nil || needs > len(stack) || len(stack) > maxDepth {
+			break
+		}
+		first := other
+		if needs > 0 {
+			first = stack[len(stack)-needs]
+		}
+		stack = append(stack[:len(stack)-needs], slices.Repeat([]int{other}, leaves)...)
+		if first != other && (in.op == opRef || in.traces()) {
+			bases[first] = true
+		}
+		switch in.op {
+		case opConst:
+			stack[len(stack)-1] = at
+		case opAdd, opSub, opExt, opZeroExt, opTraceQuick, opSetv:
+			stack[len(stack)-1] = first
+		case opGoto, opIfGoto:
+			atTarget[int(in.n)] = slices.Clone(stack)
+		default:
+		}
+		at += length
+	}
+	return bases
+}

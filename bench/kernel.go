@@ -69,6 +69,7 @@ func benchKernel(s *session) {
 	t := s.table(fmt.Sprintf("Nanoseconds added to a call of %s", figure(costs.median("untraced"))), tpserver, bpftrace)
 	for _, k := range kernelCases {
 		ours, theirs := costs.median(k.name+tpserver), costs.median(k.name+bpftrace)
+		require.Positive(s, min(ours, theirs), "noise exceeds the cost of a hit; use an idle machine")
 		t.row("`"+k.name+"`", ours, theirs)
 		s.atMost("kernel `"+k.name+"` / bpftrace's", ours/theirs, k.limit)
 	}

@@ -3,6 +3,7 @@ package gdbtests
 import (
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/stretchr/testify/require"
@@ -24,7 +25,9 @@ func kernelStaticThreeCases(b *kernelBox) {
 // sdata returns the text of $_sdata in a frame.
 func (b *kernelBox) sdata(frame int) string {
 	b.do(fmt.Sprint("tfind ", frame))
-	return b.do(`printf "%s", $_sdata`)
+	text, err := strconv.Unquote(b.gdb.Print("$_sdata"))
+	require.NoError(b, err)
+	return text
 }
 
 func kernelMarkerData(b *kernelBox) {
@@ -59,21 +62,23 @@ func kernelSyscallMarker(b *kernelBox) {
 	require.Regexp(b, `^__syscall_nr=0 fd=\d+ buf=0x\w+ count=1000001$`, b.sdata(0))
 }
 
-// exec is a parameter of the function that calls the event, and no argument of the event.
+// clone_flags is a local variable of the function that calls the event, and no argument of the event.
 func kernelCallSite(b *kernelBox) {
-	site := regexp.MustCompile(`(0x\w+) __set_task_comm\+\d+\n`).FindStringSubmatch(b.do("monitor sites task/task_rename"))
+	const thread = 0x3d0f00 // the flags of pthread_create
+	site := regexp.MustCompile(`(0x\w+) kernel_clone\+\d+\n`).FindStringSubmatch(b.do("monitor sites sched/sched_process_fork"))
 	require.NotNil(b, site)
-	location := fmt.Sprintf("*%s if __set_task_comm::buf[0] == %d", site[1], 'l')
-	plain := b.trace(location, "collect __set_task_comm::exec")
-	b.record("/bin/load rename 2")
-	require.Equal(b, []string{"1", "0", "0"}, b.frames("__set_task_comm::exec"))
-	require.Equal(b, "site", b.probe(plain).Kind)
-
-	b.do("delete")
-	b.trace(location, "collect __set_task_comm::exec, $_sdata")
-	b.record("/bin/load rename 2")
-	require.Equal(b, []string{"1", "0", "0"}, b.frames("__set_task_comm::exec"))
-	require.Contains(b, b.sdata(2), `oldcomm="load0" newcomm="load1"`)
+	location := fmt.Sprintf("*%s if kernel_clone::clone_flags == %d", site[1], thread)
+	for _, more := range []string{"", ", $_sdata"} {
+		b.do("delete")
+		number := b.trace(location, "collect kernel_clone::clone_flags, kernel_clone::p->pid"+more)
+		pid, tids := kernelThreads(b.T, b.record("load call 0 -3"))
+		require.Equal(b, kernelRows(0, 3, func(i int) []any { return []any{thread, tids[i]} }),
+			b.frames("kernel_clone::clone_flags, kernel_clone::p->pid"))
+		require.Equal(b, "site", b.probe(number).Kind)
+		if more != "" {
+			require.Equal(b, fmt.Sprintf(`parent_comm="load" parent_pid=%d child_comm="load" child_pid=%d`, pid, tids[2]), b.sdata(2))
+		}
+	}
 }
 
 func kernelMarkerList(b *kernelBox) {

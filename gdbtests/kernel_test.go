@@ -3,6 +3,7 @@ package gdbtests
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -24,20 +25,19 @@ type kernelBox struct {
 	gdb  *gdbtest.GDB
 }
 
-func bootKernelBox(t *testing.T, files map[string]string) *kernelBox {
-	files["/bin/tpserver"] = gdbtest.Binary(t)
-	files["/bin/load"] = gdbtest.Compile(t, "testdata/kernel_load.c", "-static")
-	b := &kernelBox{T: t, symbols: guest.FetchSymbols(t)}
-	b.guest = guest.Boot(t, guest.Config{Files: files, Modules: []string{guest.DebugModule}})
-	b.gdb = b.symbols.GDB(t)
-	return b
+// boot replaces the guest with a fresh one, whose kernel is at another random address.
+func (b *kernelBox) boot(files map[string]string) {
+	files["/bin/tpserver"] = gdbtest.Binary(b)
+	files["/bin/load"] = gdbtest.Compile(b, "testdata/kernel_load.c", "-static")
+	b.guest = guest.Boot(b, guest.Config{Files: files, Modules: []string{guest.DebugModule}})
 }
 
 // serve starts a server through a command that ends with "tpserver --kernel" and any flags, and connects GDB.
-func (b *kernelBox) serve(command string) {
+// It returns what GDB printed.
+func (b *kernelBox) serve(command string) string {
 	b.server = b.guest.Start(b, command+" "+gdbtest.AnyPort)
 	b.addr = b.guest.Forward(b, b.server.Expect(`Listening on port (\d+)\n`)[1])
-	b.do("target remote " + b.addr)
+	return b.do("target remote " + b.addr)
 }
 
 // run runs a case, and leaves GDB with no run, frame, tracepoint or variable.
@@ -101,7 +101,7 @@ func (b *kernelBox) record(script string) string {
 func (b *kernelBox) frames(expressions string) (rows []string) {
 	b.Helper()
 	var script strings.Builder
-	script.WriteString("tfind none\nwhile $trace_frame < " + strconv.Itoa(b.gdb.Status().Frames-1) + "\ntfind\necho <row>\n")
+	script.WriteString("set $row = 0\nwhile $row < " + strconv.Itoa(b.gdb.Status().Frames) + "\ntfind $row++\necho <row>\n")
 	for expression := range strings.SplitSeq(expressions, ",") {
 		fmt.Fprintf(&script, "printf \" %%ld\", (long) (%s)\n", expression)
 	}
@@ -151,12 +151,19 @@ const (
 
 func TestKernel(t *testing.T) {
 	t.Parallel()
-	b := bootKernelBox(t, map[string]string{})
+	b := &kernelBox{T: t, symbols: guest.FetchSymbols(t)}
+	b.gdb = b.symbols.GDB(t)
+	b.boot(map[string]string{})
 	b.serve("tpserver --kernel")
-	for _, group := range [][]kernelCase{kernelTracingCases, kernelMarkerCases, kernelVariableCases, kernelSafetyCases} {
-		for _, c := range group {
-			b.run(c.name, c.run)
-		}
+	for _, c := range slices.Concat(kernelTracingCases, kernelMarkerCases, kernelVariableCases, kernelRefusalCases) {
+		b.run(c.name, c.run)
+	}
+	b.do("disconnect")
+	for _, c := range slices.Concat(kernelFileCases, kernelServerCases) {
+		b.run(c.name, func(b *kernelBox) {
+			defer b.gdb.Try("disconnect")
+			c.run(b)
+		})
 	}
 	require.NotRegexp(t, `BUG|WARNING|Oops`, b.guest.Console())
 }

@@ -29,6 +29,7 @@ var kernelTracingCases = []kernelCase{
 	{"OwnHits", kernelOwnHits},
 	{"DisconnectedTracing", kernelDisconnectedTracing},
 	{"SavedFile", kernelSavedFile},
+	{"ManyTracepoints", kernelManyTracepoints},
 }
 
 func kernelLiveMemory(b *kernelBox) {
@@ -143,12 +144,12 @@ func kernelBadPointer(b *kernelBox) {
 type kernelFrame struct {
 	Tracepoint, TID, CPU int
 	Time                 int64
-	Variables            map[string]json.Number
+	Marker               string
+	Values               map[string]json.Number
 }
 
-// dump reads a trace file that is in the guest.
 func (b *kernelBox) dump(file string) (frames []kernelFrame) {
-	for line := range strings.Lines(gdbtest.Run(b, gdbtest.Binary(b), "dump", "--format", "json", b.guest.Fetch(b, file))) {
+	for line := range strings.Lines(gdbtest.Run(b, gdbtest.Binary(b), "dump", "--format", "json", file)) {
 		var f kernelFrame
 		require.NoError(b, json.Unmarshal([]byte(line), &f), line)
 		frames = append(frames, f)
@@ -166,7 +167,7 @@ func (b *kernelBox) checkCalls(frames []kernelFrame, tracepoint, n int) {
 		if f.Tracepoint != tracepoint {
 			continue
 		}
-		if f.Variables["thread"].String() != fmt.Sprint(f.CPU) || f.Variables["i"].String() != fmt.Sprint(next[f.CPU]) {
+		if f.Values["$thread"].String() != fmt.Sprint(f.CPU) || f.Values["$i"].String() != fmt.Sprint(next[f.CPU]) {
 			require.FailNow(b, "a wrong frame", "frame %d is %v after %v", i, f, next)
 		}
 		next[f.CPU]++
@@ -180,7 +181,8 @@ const collectCall = "collect $i = regs->di + 0, $thread = regs->si + 0"
 func kernelTwoCPUsAndInterrupts(b *kernelBox) {
 	const n = 15000
 	b.declare("$i $thread $calls $sum $ticks")
-	calls := b.trace(onLoadCall, "collect $i = regs->di + 0", "collect $thread = regs->si + 0", "teval $calls += 1, $sum += regs->di")
+	b.do("set trace-buffer-size 16000000")
+	calls := b.trace(onLoadCall, collectCall, "teval $calls += 1, $sum += regs->di")
 	ticks := b.trace("*__traceiter_hrtimer_expire_entry", "collect $ticks += 1")
 	b.record(fmt.Sprintf("load call %d 2", n))
 	require.EqualValues(b, 2*n, b.gdb.Int("$calls"))
@@ -190,7 +192,7 @@ func kernelTwoCPUsAndInterrupts(b *kernelBox) {
 	require.NotZero(b, b.probe(ticks).Hits)
 
 	b.do("tsave -r /tmp/two.tf")
-	frames := b.dump("/tmp/two.tf")
+	frames := b.dump(b.guest.Fetch(b, "/tmp/two.tf"))
 	require.Len(b, frames, 2*n+b.probe(ticks).Hits)
 	b.checkCalls(frames, calls, n)
 }
@@ -284,21 +286,25 @@ func kernelDisconnectedTracing(b *kernelBox) {
 	require.Equal(b, []string{"1000000", "1000001", "1000002"}, b.frames("count"))
 }
 
-// slide is how far KASLR has moved the kernel.
-func (b *kernelBox) slide() uint64 { return uint64(b.gdb.Int("&_text")) - 0xffffffff81000000 }
-
 func kernelSavedFile(b *kernelBox) {
 	b.trace(onLoadRead, "collect count, file->f_pos")
 	b.record("load read 3")
 	local := filepath.Join(gdbtest.TempDir(b), "local.tf")
 	b.do("tsave " + local + "\ntsave -r /tmp/remote.tf")
-	remote := b.guest.Fetch(b, "/tmp/remote.tf")
-
-	other := *b
-	other.gdb = b.symbols.GDB(b)
-	other.do(fmt.Sprintf("symbol-file -o %#x %s", b.slide(), b.symbols.Vmlinux))
-	for _, file := range []string{local, remote} {
-		other.do("target tfile " + file)
-		require.Equal(b, []string{"1000000 0", "1000001 1", "1000002 2"}, other.frames("count, file->f_pos"))
+	for _, file := range []string{local, b.guest.Fetch(b, "/tmp/remote.tf")} {
+		require.Equal(b, []string{"1000000 0", "1000001 1", "1000002 2"}, b.open(file).frames("count, file->f_pos"))
 	}
+}
+
+// Those at one place fire in the order of their numbers.
+func kernelManyTracepoints(b *kernelBox) {
+	const each = 20
+	var want []string
+	for _, place := range []string{onLoadRead, onLoadCall} {
+		for range each {
+			want = append(want, fmt.Sprint(b.trace(place)))
+		}
+	}
+	b.record("load read 1; load call 1")
+	require.Equal(b, want, b.frames("$tracepoint"))
 }

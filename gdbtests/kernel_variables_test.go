@@ -11,6 +11,7 @@ import (
 
 var kernelVariableCases = []kernelCase{
 	{"Context", kernelContext},
+	{"PerCPUData", kernelPerCPUData},
 	{"ThreadAndCPUVariables", kernelThreadAndCPUVariables},
 	{"ReturnProbe", kernelReturnProbe},
 	{"Aggregation", kernelAggregation},
@@ -36,7 +37,16 @@ func kernelContext(b *kernelBox) {
 	b.do("tfind 1")
 	require.InEpsilon(b, b.gdb.Int("tk_core.timekeeper.tkr_mono.cycle_last"), b.gdb.Int("$rdtsc"), 0.2)
 	require.Regexp(b, fmt.Sprintf(`(?is)thread:? +%d\b.*CPU:? +1\b`, tids[1]), b.do("monitor frame"))
-	require.Contains(b, b.do("thread"), fmt.Sprint(tids[1]))
+	require.Contains(b, b.do("info threads"), fmt.Sprint("is from thread ", tids[1]))
+}
+
+// In a hit, the kernel's per-CPU variables are those of its CPU. Outside one, they are reached as in the manual.
+func kernelPerCPUData(b *kernelBox) {
+	const indexed = "((int *) &runqueues.cpu)[regs->di]"
+	b.trace(onLoadCall+" && "+indexed+" == regs->si", "collect current_task->pid, "+indexed)
+	_, tids := kernelThreads(b.T, b.record("load call 1 -2"))
+	require.Equal(b, kernelRows(0, 2, func(i int) []any { return []any{tids[i], i} }), b.frames("current_task->pid, "+indexed))
+	require.Regexp(b, `= 1\n$`, b.do(doctest.Scripts(b, "kernel.md")["Memory"][0]))
 }
 
 // Threads that run one after another are likely to get the same task_struct.
@@ -56,7 +66,7 @@ func kernelReturnProbe(b *kernelBox) {
 	b.record("load read 5")
 	require.Equal(b, kernelRows(2, 5, func(i int) []any { return []any{1000000 + i, 100 - i} }), b.frames("$t_count, $kret"))
 	require.Equal(b, "kretprobe", b.probe(number).Kind)
-	require.Contains(b, b.do("tfind 0"), "ksys_read")
+	require.Contains(b, b.do("tfind 0\ninfo symbol $pc"), "ksys_read")
 }
 
 func kernelAggregation(b *kernelBox) {
@@ -104,6 +114,6 @@ func kernelWatch(b *kernelBox) {
 	b.do(fmt.Sprintf(`eval "monitor watch %d %%p 4", &vm_swappiness`, number))
 	b.record("for n in 10 20 30 60; do echo $n >/proc/sys/vm/swappiness; done")
 	require.Equal(b, []string{"60 10", "20 30", "30 60"}, b.frames("$watch_prev_val, $watch_val"))
-	require.Contains(b, b.do("tfind 0"), "proc_dointvec")
+	require.Contains(b, b.do("tfind 0\ninfo symbol $pc"), "proc_dointvec")
 	b.do(fmt.Sprintf("monitor watch %d off", number))
 }

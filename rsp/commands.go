@@ -38,7 +38,7 @@ var commands = map[string]command{
 	"QProgramSignals": {(*session).setProgramSignals, 0},
 	"QThreadEvents":   {(*session).setThreadEvents, 0},
 	"QCatchSyscalls":  {(*session).catchSyscalls, 0},
-	"qSymbol":         {always("OK"), 0},
+	"qSymbol":         {(*session).lookUpSymbols, 0},
 
 	"vRun":                   {(*session).run, writes | unheard},
 	"R":                      {(*session).restart, 0},

@@ -270,6 +270,8 @@ func (*fakeRun) Close() error                              { return nil }
 // fakeKernel hides all of a fake that is not a Target.
 type fakeKernel struct{ target.Target }
 
+func (fakeKernel) Verify(uint64) error { return nil }
+
 func (fakeKernel) TextAddress() uint64 { return 0xffffffff9a000000 }
 
 func (k fakeKernel) Threads(bool) []target.Thread { return []target.Thread{{ID: mainThread}} }

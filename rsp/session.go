@@ -45,6 +45,7 @@ type session struct {
 	noThreadLocals bool
 	// uploaded says that GDB has asked for the tracepoints before.
 	uploaded bool
+	view     kernelView
 
 	files    hostio.Files
 	document document

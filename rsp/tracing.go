@@ -114,6 +114,11 @@ func (s *session) setNotes(in *packet.Scanner) error {
 
 func (s *session) startTrace(*packet.Scanner) error {
 	defer s.tellNews()
+	if s.kernel != nil {
+		if err := s.kernel.Verify(s.view.landmark); err != nil {
+			return err
+		}
+	}
 	pid, _ := s.process() // the experiment words the lack of one
 	if err := s.experiment.Start(pid); err != nil {
 		return err
@@ -131,6 +136,7 @@ func (s *session) stopTrace(*packet.Scanner) error {
 
 func (s *session) traceStatus(*packet.Scanner) error {
 	status := s.experiment.Status()
+	s.warnOfKernel()
 	s.tellNews()
 	s.reply.Text("T" + status.Text())
 	return nil

@@ -7,9 +7,15 @@ type Kernel interface {
 
 	// TextAddress is where the kernel's first segment is, or 0 if the server may not know.
 	TextAddress() uint64
+	// Verify says why the kernel cannot be traced by a GDB that has Landmark at that address, or at
+	// 0 if it has no symbols: a lack of privileges, or symbols that are not those of this kernel.
+	Verify(landmark uint64) error
 	// Commands lists the monitor commands that only a kernel has.
 	Commands() []MonitorCommand
 }
+
+// Landmark is a function that lies late in every kernel, so that nearly any change to the code moves it.
+const Landmark = "schedule"
 
 // MonitorCommand is a monitor command that a target adds.
 type MonitorCommand struct {

@@ -39,6 +39,8 @@ type Module struct {
 	BuildID    string
 	// Bias is what was added to the file's addresses. Start and End bound it in memory.
 	Bias, Start, End uint64
+	// PerCPUSize is the number of bytes from Bias on at which GDB takes a kernel's per-CPU variables to be.
+	PerCPUSize uint64
 	// Main marks the program or the kernel itself.
 	Main bool
 }

@@ -28,7 +28,13 @@ func FetchSymbols(t gdbtest.TB) Symbols {
 func (s Symbols) GDB(t gdbtest.TB) *gdbtest.GDB {
 	t.Helper()
 	g := gdbtest.StartGDB(t, "")
-	g.Timeout = Timeout
-	g.Do(indexFolder + filepath.Dir(s.Vmlinux) + "\n" + indexOn + "\nfile " + s.Vmlinux)
+	s.UseIndex(g)
+	g.Do("file " + s.Vmlinux)
 	return g
+}
+
+// UseIndex prepares a GDB to load vmlinux quickly.
+func (s Symbols) UseIndex(g *gdbtest.GDB) {
+	g.Timeout = Timeout
+	g.Do(indexFolder + filepath.Dir(s.Vmlinux) + "\n" + indexOn)
 }

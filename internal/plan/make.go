@@ -95,7 +95,7 @@ func (m *maker) actions(actions []tracedef.Action) (out []action) {
 				out = append(out, action{Registers: strings.Join(names, " ")})
 			}
 		case a.Kind == tracedef.Memory && a.Base == tracedef.NoBase:
-			out = append(out, action{Memory: &memory{address: m.address(a.Offset), Length: a.Length}})
+			out = append(out, action{Memory: &memory{address: m.variable(a.Offset), Length: a.Length}})
 		case a.Kind == tracedef.Memory:
 			out = append(out, action{Memory: &memory{registers[a.Base].Name, address{Offset: word(a.Offset)}, a.Length}})
 		case a.Kind == tracedef.Expression:
@@ -112,9 +112,13 @@ func (m *maker) expression(code []byte) *expression {
 		return nil
 	}
 	e := &expression{}
+	bases := agentexpr.Bases(code)
 	var err error
 	e.Code, err = agentexpr.MapConstants(code, func(at int, value uint64) uint64 {
 		a := m.address(value)
+		if bases[at] {
+			a = m.variable(value)
+		}
 		if a.File == 0 {
 			return value
 		}
@@ -140,6 +144,16 @@ func (m *maker) source(s tracedef.Source) source {
 	}
 	out.Text += text[done:]
 	return out
+}
+
+// variable is address for a number that is known to be one. Only so can a per-CPU variable be recognised, which lies low.
+func (m *maker) variable(value uint64) address {
+	for i, module := range m.Modules {
+		if value-module.Bias < module.PerCPUSize {
+			return address{m.file(i), word(value - module.Bias)}
+		}
+	}
+	return m.address(value)
 }
 
 func (m *maker) address(value uint64) address {

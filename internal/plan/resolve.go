@@ -187,7 +187,7 @@ func (r *resolver) address(a address) uint64 {
 		return 0
 	}
 	addr := m.Bias + uint64(a.Offset)
-	if addr < m.Start || addr >= m.End {
+	if (addr < m.Start || addr >= m.End) && uint64(a.Offset) >= m.PerCPUSize {
 		r.fail(fmt.Errorf("%#x is outside %s; save the plan again", uint64(a.Offset), m.Path))
 	}
 	return addr

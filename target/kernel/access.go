@@ -48,7 +48,7 @@ func lockedDown() bool {
 		})
 		return err == nil && program.Close() == nil
 	}
-	return loads(asm.FnProbeReadUser) && !loads(asm.FnProbeReadKernel)
+	return loads(asm.FnGetCurrentTask) && !loads(asm.FnProbeReadKernel)
 }
 
 // explain names the cause of an error from the bpf or perf_event_open call. doing ends "cannot".

@@ -52,6 +52,9 @@ func (k *kernel) survey() (*catalog, error) {
 	c := &catalog{symbols: table, listed: listed, main: target.Module{
 		Path: "vmlinux", BuildID: buildID("/sys/kernel/notes"), Bias: text - linkedText, Start: text, End: table.end, Main: true,
 	}}
+	if start := table.address("__per_cpu_start"); start < text { // before Linux 6.15 they count from 0
+		c.main.PerCPUSize = table.address("__per_cpu_end") - start
+	}
 	for _, m := range listed {
 		c.modules = append(c.modules, k.describeModule(m))
 	}

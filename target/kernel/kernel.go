@@ -9,10 +9,12 @@ package kernel
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 
 	"github.com/cilium/ebpf/btf"
+	"golang.org/x/sys/unix"
 
 	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/target"
@@ -64,7 +66,7 @@ func (*kernel) Registers(id target.ThreadID, _ amd64.Groups) (*amd64.Registers, 
 func (k *kernel) ReadMemory(_ int, addr uint64, buf []byte) (int, error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if err := k.open(); err != nil {
+	if err := k.ready(); err != nil {
 		return 0, err
 	}
 	return k.memory.read(addr, buf)
@@ -78,13 +80,49 @@ func (k *kernel) open() (err error) {
 	return err
 }
 
-func (k *kernel) TextAddress() uint64 {
-	k.mu.Lock()
-	defer k.mu.Unlock()
+// ready is open for GDB, which would read the wrong places if it did not know where the kernel is.
+func (k *kernel) ready() error {
+	err := k.open()
+	if err == nil && k.start() == 0 {
+		return errHiddenAddresses
+	}
+	return err
+}
+
+func (k *kernel) start() uint64 {
 	if k.text == 0 {
 		k.text = textAddress()
 	}
 	return k.text
+}
+
+func (k *kernel) TextAddress() uint64 {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.start()
+}
+
+func (k *kernel) Verify(landmark uint64) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if err := k.ready(); err != nil || landmark == 0 {
+		return err
+	}
+	c, err := k.survey()
+	if err != nil {
+		return err
+	}
+	if actual := c.address(target.Landmark); actual != landmark {
+		return fmt.Errorf("GDB has the function %s at %#x and the kernel has it at %#x, so GDB's values would be wrong; "+
+			"load the vmlinux of Linux %s with \"file\", and only then connect", target.Landmark, landmark, actual, release())
+	}
+	return nil
+}
+
+func release() string {
+	var system unix.Utsname
+	_ = unix.Uname(&system) // fails only for a bad pointer
+	return unix.ByteSliceToString(system.Release[:])
 }
 
 func (k *kernel) Modules(int) ([]target.Module, error) {

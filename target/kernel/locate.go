@@ -24,7 +24,16 @@ const (
 	kindSite     = "site"
 	kindWatch    = "watch"
 	kindUnloaded = "unloaded"
+	kindRefused  = "refused"
 )
+
+// refusal says why one instruction can have no probe. An inlined function has many locations, often
+// with some of this sort, and GDB cannot leave those out. So only a tracepoint that has no other fails.
+type refusal string
+
+func (r refusal) Error() string { return string(r) }
+
+func refuse(format string, args ...any) error { return refusal(fmt.Sprintf(format, args...)) }
 
 // place is how a request is served.
 type place struct {
@@ -38,6 +47,14 @@ type place struct {
 	hook    bpfgen.Hook
 	// module holds the place, unless it is zero.
 	module listedModule
+}
+
+// unlessRefused returns any error but a refusal, which it keeps as the place's detail.
+func (p *place) unlessRefused(err error) error {
+	if why, ok := errors.AsType[refusal](err); ok {
+		p.kind, p.detail, err = kindRefused, string(why), nil
+	}
+	return err
 }
 
 func (t tracer) Markers() ([]target.Marker, error) {
@@ -81,7 +98,7 @@ func (k *kernel) locate(r target.Request) (*place, error) {
 	case strings.HasPrefix(s.name, iteratorPrefix), strings.HasPrefix(s.name, "event_") && !s.code && s.addr == r.Addr:
 		err = k.atMarker(p, c, s)
 	default:
-		err = k.inCode(p, c)
+		err = p.unlessRefused(k.inCode(p, c))
 	}
 	if i := slices.IndexFunc(c.listed, func(m listedModule) bool { return m.name == s.module }); i >= 0 {
 		p.module = c.listed[i]
@@ -102,8 +119,10 @@ func (p *place) watch() error {
 
 func (k *kernel) inCode(p *place, c *catalog) error {
 	function, ok := c.function(p.Addr)
-	if !ok {
-		return fmt.Errorf("%#x is not in the code of the kernel or of a loaded module; check that GDB has the vmlinux "+
+	if c.address("_sinittext") <= p.Addr && p.Addr < c.address("_einittext") {
+		return refuse("%s ran only while the kernel started, and has been freed; trace other code", c.describe(p.Addr))
+	} else if !ok {
+		return refuse("%#x is not in the code of the kernel or of a loaded module; check that GDB has the vmlinux "+
 			"of this kernel, and load a module's symbols with \"monitor symbols\"", p.Addr)
 	}
 	if _, err := kprobeSource(); err != nil {
@@ -128,7 +147,7 @@ func (k *kernel) atBranch(p *place, c *catalog, all []branch, b branch) error {
 	}
 	shared := slices.ContainsFunc(all, func(other branch) bool { return other.target == b.target && other != b })
 	if e == nil || shared {
-		return fmt.Errorf("the kernel forbids a probe at %s, because it rewrites that instruction (a static branch); "+
+		return refuse("the kernel forbids a probe at %s, because it rewrites that instruction (a static branch); "+
 			"trace the one before or after it, as shown by \"x/2i %#x\"", p.detail, p.Addr)
 	}
 	p.kind, p.kprobe, p.detail = kindSite, b.target, fmt.Sprintf("%v in %s", e, p.detail)

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/tpserver/tpserver/target"
 )
 
@@ -71,9 +69,7 @@ func moduleName(file string) string {
 
 // debugFiles says where Debian's -dbg package has each module.
 func debugFiles() map[string]string {
-	var system unix.Utsname
-	_ = unix.Uname(&system) // fails only for a bad pointer
-	dir := path.Join("/lib/modules", unix.ByteSliceToString(system.Release[:]))
+	dir := path.Join("/lib/modules", release())
 	order, _ := os.ReadFile(path.Join(dir, "modules.order"))
 	files := map[string]string{}
 	for file := range strings.FieldsSeq(string(order)) {

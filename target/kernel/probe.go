@@ -173,7 +173,7 @@ func (p *probe) attachKprobe(r *run, program *ebpf.Program) error {
 	case errors.Is(err, unix.EILSEQ):
 		return fmt.Errorf("%s is inside an instruction; use an address from \"disassemble\"", p.detail)
 	case errors.Is(err, unix.EINVAL), errors.Is(err, unix.EBUSY), errors.Is(err, unix.ENOENT):
-		return fmt.Errorf("the kernel forbids a probe at %s: the function is on the kprobe blacklist or marked notrace, "+
+		return refuse("the kernel forbids a probe at %s: the function is on the kprobe blacklist or marked notrace, "+
 			"or the instruction cannot be moved; trace another instruction, a caller or a marker", p.detail)
 	}
 	return explain("place a kprobe at "+p.detail, err)

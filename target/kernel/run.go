@@ -3,6 +3,7 @@ package kernel
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 
@@ -109,16 +110,44 @@ func (r *run) plant(probes []*probe) error {
 	order = append(slices.DeleteFunc(slices.Clone(probes), func(p *probe) bool { return p.kind == kindKprobe }), order...)
 	for _, step := range []func(*probe, *run) error{(*probe).load, (*probe).attach} {
 		for _, p := range order {
-			if err := step(p, r); err != nil {
+			if p.kind == kindRefused {
+				continue
+			}
+			if err := p.unlessRefused(step(p, r)); err != nil {
 				return errors.Join(p.fail(err), r.unplant(probes))
 			}
 		}
+	}
+	if err := r.judgeRefusals(probes); err != nil {
+		return errors.Join(err, r.unplant(probes))
 	}
 	for _, p := range probes {
 		r.probes[p.wanted], r.planted = p, append(r.planted, p)
 		r.k.log.Debug("planted", "tracepoint", p.wanted.Policy.Tracepoint, "kind", p.kind, "at", p.detail, "instructions", len(p.code))
 	}
 	return nil
+}
+
+// judgeRefusals fails for a tracepoint that is left with no probe, and warns of one that lacks some.
+func (r *run) judgeRefusals(probes []*probe) error {
+	served, refused := map[int]int{}, map[int][]*probe{}
+	for _, p := range slices.Concat(r.planted, probes) {
+		if p.kind != kindRefused {
+			served[p.wanted.Policy.Tracepoint]++
+		}
+	}
+	for _, p := range probes {
+		if n := p.wanted.Policy.Tracepoint; p.kind == kindRefused {
+			if refused[n] = append(refused[n], p); served[n] == 0 {
+				return p.fail(errors.New(p.detail))
+			}
+		}
+	}
+	for _, n := range slices.Sorted(maps.Keys(refused)) {
+		r.notify(fmt.Sprintf("tracepoint %d will not fire at %d of its %d locations, which can have no probe; \"monitor probes\" says why",
+			n, len(refused[n]), len(refused[n])+served[n]))
+	}
+	return r.unplant(slices.Concat(slices.Collect(maps.Values(refused))...)) // a call site's event may be on already
 }
 
 // unplant returns when the probes are out and their last hits have ended.

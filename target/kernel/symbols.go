@@ -11,6 +11,8 @@ import (
 	"sort"
 	"strconv"
 	"strings"
+
+	"github.com/tpserver/tpserver/target"
 )
 
 const kallsyms = "/proc/kallsyms"
@@ -39,7 +41,7 @@ const (
 
 func isLookedUp(name string) bool {
 	switch name {
-	case "_text", "_etext", "__start___jump_table", "__stop___jump_table",
+	case target.Landmark, "_text", "_etext", "_sinittext", "_einittext", "__start___jump_table", "__stop___jump_table",
 		"__per_cpu_start", "__per_cpu_end", "__per_cpu_offset", "__preempt_count", "pcpu_hot":
 		return true
 	}

@@ -26,12 +26,25 @@ func (g *generator) source(base ir.Operand, offset uint64, size int) asm.Builtin
 		g.offset(r3, context, at)
 		return asm.FnProbeReadKernel
 	}
+	return g.address(base, offset)
+}
+
+// address is source for memory, where per-CPU variables are those of this CPU.
+func (g *generator) address(base ir.Operand, offset uint64) asm.BuiltinFunc {
+	data := &g.env.PerCPU
+	// An index into a per-CPU array. Without KASLR that cannot be told from a member of a structure.
+	if base.Kind != ir.Constant && data.Start != 0 && offset-data.Start < data.Size {
+		g.onThisCPU(offset - data.Start + data.Offset)
+		g.operand(r1, base)
+		g.alu(asm.Add, r3, r1)
+		return eitherHelper
+	}
 	if base.Kind != ir.Constant {
 		g.operand(r3, base)
 		g.wide(asm.Add, r3, offset)
 		return eitherHelper
 	}
-	addr, data := base.N+offset, &g.env.PerCPU
+	addr := base.N + offset
 	if addr >= ir.NullPage && addr-data.Start < data.Size {
 		g.onThisCPU(addr - data.Start + data.Offset)
 		return asm.FnProbeReadKernel
@@ -104,8 +117,7 @@ func (g *generator) put(in *ir.Inst, fault *label) {
 		}
 	case ir.PutString:
 		g.putAddress(item, in.A, in.Offset)
-		g.operand(r3, in.A)
-		g.wide(asm.Add, r3, in.Offset)
+		g.address(in.A, in.Offset)
 		g.copyReadable(item)
 		g.endString(item, fault)
 	case ir.PutStack:
