@@ -53,7 +53,7 @@ func lockedDown() bool {
 
 // explain names the cause of an error from the bpf or perf_event_open call. doing ends "cannot".
 func explain(doing string, err error) error {
-	var refusal *ebpf.VerifierError
+	var rejection *ebpf.VerifierError
 	switch {
 	case !privileged():
 		return errPrivileges
@@ -65,13 +65,17 @@ func explain(doing string, err error) error {
 		return fmt.Errorf("cannot %s: tpserver has too many open files; use fewer tracepoints, or raise \"ulimit -n\"", doing)
 	case errors.Is(err, unix.ENOMEM):
 		return fmt.Errorf("cannot %s: the kernel is short of memory; lower trace-buffer-size, or use fewer tracepoints", doing)
-	case errors.As(err, &refusal) && reason(refusal.Log) != "":
-		return fmt.Errorf("the kernel's eBPF verifier refused the code (%s); shorten the condition and actions, "+
-			"or spread them over several tracepoints", reason(refusal.Log))
+	case errors.As(err, &rejection) && reason(rejection.Log) != "":
+		return unverifiable(reason(rejection.Log))
 	case errors.Is(err, os.ErrPermission):
 		return errDenied
 	}
 	return fmt.Errorf("cannot %s: %w", doing, err)
+}
+
+func unverifiable(why string) error {
+	return fmt.Errorf("the kernel's eBPF verifier refused the code (%s); shorten the condition and actions, "+
+		"or spread them over several tracepoints", why)
 }
 
 // reason returns the verifier's last words before its statistics.

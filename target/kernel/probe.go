@@ -53,7 +53,9 @@ func (p *probe) fail(err error) error {
 
 func (p *probe) loadProgram(kind ebpf.ProgramType, code asm.Instructions) (*ebpf.Program, error) {
 	program, err := loadProgram(kind, code)
-	if err != nil {
+	if errors.Is(err, unix.EFAULT) { // for which the library keeps the verifier's log to itself
+		return nil, unverifiable("it has too many branches")
+	} else if err != nil {
 		return nil, explain("load the code", err)
 	}
 	p.held.add(program)

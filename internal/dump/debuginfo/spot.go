@@ -47,7 +47,7 @@ func (s Spot) near(r row) bool {
 // Biases lists the moves by whole pages that may have put the spot at addr.
 func (p *Program) Biases(spot Spot, addr uint64) (biases []uint64) {
 	const pageMask = 4095
-	if !p.Movable {
+	if !p.Movable && !p.isKernel() {
 		return nil
 	}
 	mangled := strconv.Itoa(len(spot.Function)) + spot.Function
@@ -71,6 +71,11 @@ func (p *Program) Biases(spot Spot, addr uint64) (biases []uint64) {
 		})
 	}
 	return biases
+}
+
+// isKernel recognises the one program with a fixed address that moves all the same.
+func (p *Program) isKernel() bool {
+	return slices.ContainsFunc(p.files[0].Progs, func(segment *elf.Prog) bool { return int64(segment.Vaddr) < 0 })
 }
 
 // Confirms reports whether the spot can be at a link-time address.
