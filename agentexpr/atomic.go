@@ -48,6 +48,8 @@ func followSum(e expression, from int, variable uint64) int {
 			return -1
 		case stores && in.op == opSetv && above == 0:
 			return i
+		case in.op == opSwap: // how GDB reaches the variable to convert it, when the other operand is unsigned
+			above = 1 - above
 		case in.op == opAdd, in.op == opSub && above == 1, (in.op == opExt || in.op == opZeroExt) && in.n >= 64:
 			above = 0
 		default:

@@ -89,6 +89,10 @@ func TestOptimisedCode(t *testing.T) {
 			axtest.Define("", "reg 5; getv $n; add; reg 4; sub; setv $n"),
 			"guard -> L1; admit -> L1; v1 = sub rdi, rsi; addvar $0.0, v1; commit; L1:",
 		},
+		"counter with an unsigned operand": {
+			axtest.Define("", "getv $n; reg 5; swap; zero_ext 64; swap; add; zero_ext 64; setv $n"),
+			"guard -> L1; admit -> L1; addvar $0.0, rdi; commit; L1:",
+		},
 		"no counter": {
 			axtest.Define("", "reg 5; getv $n; sub; setv $n"),
 			"guard -> L1; admit -> L1; v1 = getvar $0.0; v2 = sub rdi, v1; setvar $0.0, v2; commit; L1:",

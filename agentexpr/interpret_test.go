@@ -144,6 +144,8 @@ func TestUpdates(t *testing.T) {
 		"const8 3; getv $n; add; reg 4; sub":                                 20,
 		"const8 3; getv $n; sub":                                             -7,
 		"getv $n; getv $n; add":                                              20,
+		"getv $n; const8 3; swap; sub":                                       -7,
+		"getv $n; const8 3; swap; zero_ext 64; swap; sub":                    7,
 		"getv $n; dup; add":                                                  20,
 		"getv $n; tracev $n; const8 1; add":                                  11,
 		"getv $n; const8 250; add; ext 8":                                    4,

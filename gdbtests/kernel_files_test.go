@@ -3,6 +3,7 @@ package gdbtests
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -23,7 +24,9 @@ func (b *kernelBox) open(file string) *kernelBox {
 	other := *b
 	other.gdb = gdbtest.StartGDB(b, "")
 	b.symbols.UseIndex(other.gdb)
-	other.do(gdbtest.Run(b, gdbtest.Binary(b), "dump", "--format", "gdb", "--exe", b.symbols.Vmlinux, file))
+	script, err := exec.Command(gdbtest.Binary(b), "dump", "--format", "gdb", "--exe", b.symbols.Vmlinux, file).Output()
+	require.NoError(b, err)
+	other.do(string(script))
 	return &other
 }
 
@@ -31,7 +34,7 @@ func (b *kernelBox) open(file string) *kernelBox {
 func kernelStream(b *kernelBox) {
 	const buffer, rounds, calls = 128 << 10, 48, 150
 	b.serve("tpserver --kernel --output /tmp/stream.tf")
-	b.declare("$i $thread $t_n")
+	b.declare("$i $thread")
 	b.do(fmt.Sprint("set trace-buffer-size ", buffer))
 	number := b.trace(onLoadCall, collectCall)
 	b.do("tstart")
