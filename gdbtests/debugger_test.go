@@ -73,7 +73,8 @@ func TestForksAreReportedAndNotTraced(t *testing.T) {
 			server, g := debugIn(t, mode, "set follow-fork-mode child")
 			require.Contains(t, g.Do("break work if n == 100\ncontinue"), "work (n=100)")
 			require.Contains(t, g.Do("continue"), "exited with code 07")
-			server.Expect("child status 0x700")
+			// The parent may outlive the server.
+			gdbtest.Await(t, "the parent", func() bool { return strings.Contains(server.Output(), "child status 0x700") })
 		})
 	}
 }

@@ -37,6 +37,7 @@ var commands = map[string]command{
 	"QPassSignals":    {(*session).setPassSignals, 0},
 	"QProgramSignals": {(*session).setProgramSignals, 0},
 	"QThreadEvents":   {(*session).setThreadEvents, 0},
+	"QThreadOptions":  {(*session).setThreadOptions, 0},
 	"QCatchSyscalls":  {(*session).catchSyscalls, 0},
 	"qSymbol":         {(*session).lookUpSymbols, 0},
 

@@ -47,7 +47,7 @@ func (s *session) resume(actions []target.Action) error {
 	var held []target.Action
 	for _, e := range s.unacknowledged {
 		held = append(held, target.Action{Threads: e.Thread, Kind: target.Halt})
-		if e.Kind == target.Forked || e.Kind == target.VForked {
+		if e.Child != (target.ThreadID{}) {
 			held = append(held, target.Action{Threads: e.Child, Kind: target.Halt})
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/tpserver/tpserver/rsp/internal/packet"
 	"github.com/tpserver/tpserver/rsp/internal/transport"
 	"github.com/tpserver/tpserver/rsp/internal/wire"
+	"github.com/tpserver/tpserver/target"
 )
 
 const (
@@ -57,6 +58,9 @@ func (s *session) negotiate(in *packet.Scanner) error {
 		}
 	}
 	s.reply.Printf("PacketSize=%x;%s+", s.packetSize(), strings.Join(offered, "+;"))
+	if s.kernel == nil {
+		s.reply.Printf(";QThreadOptions=%x", threadOptions)
+	}
 	return s.configure(in)
 }
 
@@ -105,6 +109,36 @@ func (s *session) setProgramSignals(in *packet.Scanner) error {
 
 func (s *session) setThreadEvents(in *packet.Scanner) error {
 	s.settings.Threads = in.Bool()
+	return s.configure(in)
+}
+
+const threadOptions = target.ReportClone | target.ReportExit
+
+// setThreadOptions resolves its patterns at once, because a new thread starts with no options.
+func (s *session) setThreadOptions(in *packet.Scanner) error {
+	threads, all := s.threads(false), map[int]target.ThreadOptions{}
+	for _, t := range threads {
+		all[t.ID.TID] = s.settings.ThreadOptions[t.ID.TID]
+	}
+	for more := true; more; more = in.Accept(";") {
+		options, pattern := in.Uint(), packet.AllThreads
+		if options&^uint64(threadOptions) != 0 {
+			return fmt.Errorf("the thread options are %#x, not %#x", threadOptions, options)
+		}
+		if in.Accept(":") {
+			pattern = in.Thread()
+		}
+		if pattern.TID != target.Any { // it may be exiting, and so no longer listed
+			all[pattern.TID] = target.ThreadOptions(options)
+			continue
+		}
+		for _, t := range threads {
+			if pattern.Matches(t.ID) {
+				all[t.ID.TID] = target.ThreadOptions(options)
+			}
+		}
+	}
+	s.settings.ThreadOptions = all
 	return s.configure(in)
 }
 

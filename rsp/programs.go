@@ -110,21 +110,16 @@ func (s *session) attach(in *packet.Scanner) error {
 	} else if err := s.attachTo(pid); err != nil {
 		return err
 	}
-	var stops []target.Event
-	for _, t := range s.threads(false) {
-		if t.ID.PID == pid {
-			stops = append(stops, target.Event{Thread: t.ID})
-		}
+	all := target.ThreadID{PID: pid, TID: target.Any}
+	first, err := s.find(all)
+	if err != nil {
+		return err
 	}
-	if len(stops) == 0 {
-		return target.ErrGone
+	// In non-stop mode GDB takes the threads to be running, and stops those that it wants stopped.
+	if s.general = first; s.settings.NonStop {
+		return s.resume([]target.Action{{Threads: all}})
 	}
-	if s.general = stops[0].Thread; s.settings.NonStop {
-		s.send([]byte("OK"))
-		s.announce(stops...)
-		return errNoReply
-	}
-	s.appendStop(stops[0])
+	s.appendStop(target.Event{Thread: first})
 	return nil
 }
 

@@ -40,7 +40,9 @@ func (s *session) deliver() {
 		return
 	}
 	if s.settings.NonStop {
-		s.announce(e)
+		s.unacknowledged, s.reply = []target.Event{e}, append(s.reply[:0], "Stop:"...)
+		s.appendStop(e)
+		s.notify(s.reply)
 		return
 	}
 	s.resumed, s.reply = false, s.reply[:0]
@@ -50,16 +52,6 @@ func (s *session) deliver() {
 	// GDB is about to leave, which a serial line will not show.
 	if s.channel == transport.Line && endsProcess(e) && !s.extended && len(s.threads(false)) == 0 {
 		s.close()
-	}
-}
-
-// announce queues stops in non-stop mode. GDB is notified of the first, and asks for the rest.
-func (s *session) announce(stops ...target.Event) {
-	first := len(s.unacknowledged) == 0
-	if s.unacknowledged = append(s.unacknowledged, stops...); first {
-		s.reply = append(s.reply[:0], "Stop:"...)
-		s.appendStop(stops[0])
-		s.notify(s.reply)
 	}
 }
 
@@ -185,6 +177,8 @@ func (s *session) appendReason(e target.Event) {
 		s.reply.Printf("fork:%s;", s.threadID(e.Child))
 	case target.VForked:
 		s.reply.Printf("vfork:%s;", s.threadID(e.Child))
+	case target.Cloned:
+		s.reply.Printf("clone:%s;", s.threadID(e.Child))
 	case target.VForkDone:
 		s.reply.Text("vforkdone:;")
 	case target.Execed:

@@ -30,7 +30,8 @@ type Debugger interface {
 	// Resume applies to each thread the first action that matches it. A thread whose stop is
 	// still queued stays stopped.
 	Resume(actions []Action) error
-	// Interrupt causes an event with SIGINT if anything runs, without signalling the program.
+	// Interrupt causes an event with SIGINT, without signalling the program. If another event
+	// comes first or nothing runs, that follows the next Resume, unless Stops or Abandon comes before.
 	Interrupt()
 	// Wake receives a value after an event has been queued.
 	Wake() <-chan struct{}
@@ -103,12 +104,23 @@ type Settings struct {
 	Forks, VForks, Execs bool
 	// Threads reports threads that start and exit.
 	Threads bool
+	// ThreadOptions asks for more events of single threads, by their TID. The map must not change.
+	ThreadOptions map[int]ThreadOptions
 	// NoResumed reports that the last resumed thread has exited.
 	NoResumed bool
 	// Syscalls reports system calls: those in SyscallNumbers, or all if that is empty.
 	Syscalls       bool
 	SyscallNumbers []int
 }
+
+// ThreadOptions has the bits of the QThreadOptions packet.
+type ThreadOptions uint8
+
+// What a thread can report.
+const (
+	ReportClone ThreadOptions = 1 << iota
+	ReportExit
+)
 
 // ActionKind says how a thread is resumed.
 type ActionKind uint8
@@ -146,6 +158,7 @@ const (
 	SyscallEntry
 	SyscallReturn
 	ThreadStarted
+	Cloned // Child, a new thread, is stopped too
 
 	Exited       // the process, with status Code
 	Terminated   // the process, by Signal

@@ -2,7 +2,6 @@ package process
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/tpserver/tpserver/agentexpr"
@@ -55,6 +54,9 @@ func (d *debugger) Insert(pid int, b target.Breakpoint) error {
 
 func (s *space) insert(b target.Breakpoint) (err error) {
 	id := idOf(b)
+	if at, _ := s.patcher.BreakAt(b.Addr); b.Kind == target.Software {
+		s.dropLostInt3s(s.int3s.within(at, at+1))
+	}
 	if old := s.breakpoints[id]; old != nil {
 		old.Breakpoint = b
 		return nil
@@ -76,13 +78,23 @@ func (s *space) insert(b target.Breakpoint) (err error) {
 
 func (d *debugger) Remove(pid int, b target.Breakpoint) error {
 	return d.withProcess(pid, func(p *process) error {
-		found := p.space.breakpoints[idOf(b)]
-		if found == nil {
-			return fmt.Errorf("there is no such breakpoint at %#x", b.Addr)
+		if found := p.space.breakpoints[idOf(b)]; found != nil {
+			p.space.removeBreakpoint(found)
 		}
-		p.space.removeBreakpoint(found)
 		return nil
 	})
+}
+
+// dropLostInt3s forgets those of the int3s whose code has gone, and their breakpoints.
+// GDB does not remove the breakpoints of a library that was unloaded.
+func (s *space) dropLostInt3s(int3s edits) {
+	for _, e := range slices.Clone(int3s) {
+		if !e.intact(s.memory) {
+			delete(s.breakpoints, breakpointID{target.Software, s.breakAt[e.addr], 0})
+			delete(s.breakAt, e.addr)
+			s.int3s.undo(s.memory, e.addr)
+		}
+	}
 }
 
 func (s *space) removeBreakpoints(match func(*breakpoint) bool) {

@@ -64,6 +64,10 @@ func (t *thread) cloned(tid int) {
 	settings := t.watched()
 	if p == t.process {
 		child.joinRun()
+		if settings.ThreadOptions[t.tid]&target.ReportClone != 0 {
+			t.post(target.Event{Kind: target.Cloned, Child: child.id()})
+			return
+		}
 		if t.action != nil {
 			child.action = &target.Action{}
 		}
@@ -99,6 +103,7 @@ func (t *thread) separate(keepBreakpoints bool) {
 	parent, s := t.space(), t.d.newSpace(t)
 	t.process.space, t.gs, s.gadget = s, 0, parent.gadget
 	t.flush()
+	parent.dropLostInt3s(parent.int3s)
 	parent.int3s.undoIn(s.memory)
 	parent.patches.undoIn(s.memory)
 	if parent.run != nil {

@@ -53,6 +53,8 @@ type debugger struct {
 	settings target.Settings
 	// awaited says that GDB waits for an event. unattended says that there is no GDB.
 	awaited, unattended bool
+	// interrupting says that an Interrupt has yet to be reported.
+	interrupting bool
 	// resumed is the thread that GDB resumed last.
 	resumed *thread
 	// news says that there may be something to report.
@@ -117,8 +119,9 @@ func (d *debugger) threadsOf(p *process) []*thread {
 
 func (d *debugger) Threads(detailed bool) (list []target.Thread) {
 	_ = d.do(func() error {
+		unannounced := d.unannounced()
 		for _, t := range d.visible() {
-			if !d.unannounced(t.process) {
+			if !slices.Contains(unannounced, t.id()) {
 				list = append(list, target.Thread{ID: t.id()})
 			}
 		}

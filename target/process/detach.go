@@ -10,7 +10,24 @@ import (
 	"github.com/tpserver/tpserver/target"
 )
 
-func (d *debugger) Detach(pid int) error { return d.withProcess(pid, d.detach) }
+func (d *debugger) Detach(pid int) error { return d.dismiss(pid, d.detach) }
+
+// dismiss ends GDB's dealings with a process, also with one that has died without GDB hearing of it.
+func (d *debugger) dismiss(pid int, f func(*process) error) error {
+	err := d.withProcess(pid, f)
+	_ = d.do(func() error {
+		ofProcess := func(e target.Event) bool {
+			if e.Thread.PID == pid && !isStop(e) {
+				err = nil
+			}
+			return e.Thread.PID == pid
+		}
+		d.ends = slices.DeleteFunc(d.ends, ofProcess)
+		d.dropQueued(ofProcess)
+		return nil
+	})
+	return err
+}
 
 // detach lets a process go. One that shares its memory with another that is traced
 // would meet that one's probes, so it is only hidden until it execs or exits.
@@ -84,7 +101,7 @@ func (t *thread) partingSignal() (parting unix.Signal) {
 }
 
 func (d *debugger) Kill(pid int) error {
-	return d.withProcess(pid, func(p *process) error {
+	return d.dismiss(pid, func(p *process) error {
 		d.kill(p)
 		return nil
 	})

@@ -70,7 +70,7 @@ func (d *debugger) Launch(c target.Command) (stop target.Event, err error) {
 // holdAtStart makes this the thread that GDB is told of first.
 func (t *thread) holdAtStart() target.Event {
 	t.d.serial++
-	t.d.unattended, t.reported = false, t.d.serial
+	t.d.unattended, t.d.interrupting, t.reported = false, false, t.d.serial
 	t.last.Event = target.Event{Kind: target.Signalled, Thread: t.id(), Signal: unix.SIGTRAP}
 	return t.last.Event
 }

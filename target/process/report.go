@@ -14,7 +14,12 @@ type occurrence struct {
 	target.Event
 	// info is the signal that was taken from the thread, if any.
 	info *siginfo
+	// written is what GDB has put in place of info, as it does after calling a function.
+	written *siginfo
 }
+
+// shown returns the siginfo that GDB sees and can have delivered, or nil.
+func (o *occurrence) shown() *siginfo { return cmp.Or(o.written, o.info) }
 
 // unwatched is in force for threads of which nobody is told.
 var unwatched = target.Settings{Pass: ^target.Signals(0)}
@@ -44,9 +49,9 @@ func (t *thread) dropPending() {
 	t.d.disown(o.Event)
 }
 
-// disown lets the child go, if there is one, of an event that GDB will never hear of.
+// disown lets the child process go, if there is one, of an event that GDB will never hear of.
 func (d *debugger) disown(e target.Event) {
-	if child := d.processes[e.Child.PID]; child != nil {
+	if child := d.processes[e.Child.PID]; child != nil && e.Kind != target.Cloned {
 		child.hidden = true
 		d.chores = append(d.chores, func() { _ = d.detach(child) })
 	}
@@ -111,6 +116,7 @@ func (d *debugger) announce(t *thread) {
 	}
 	d.serial++
 	t.last, t.pending, t.action, t.reported = *t.pending, nil, nil, d.serial
+	d.interrupting = d.interrupting && t.last.Signal != unix.SIGINT
 	if run := t.space().run; run != nil {
 		run.followModules()
 	}
@@ -123,7 +129,8 @@ func (d *debugger) stalled() bool {
 	if slices.ContainsFunc(threads, func(t *thread) bool { return t.action != nil }) || d.resumed == nil || !d.resumed.gone {
 		return false
 	}
-	if d.exiting() {
+	// The exit itself comes first. That of a leader comes only with its process's.
+	if t := d.resumed; d.exiting() || d.threads[t.tid] == t && t.tid != t.process.pid {
 		return false
 	}
 	// If the whole process is exiting, the held threads are being killed, and its exit will come.
@@ -180,7 +187,7 @@ func isStop(e target.Event) bool { return e.Kind != target.Exited && e.Kind != t
 
 func (d *debugger) Stops() (stops []target.Event) {
 	_ = d.do(func() error {
-		d.unattended, d.awaited = false, false
+		d.unattended, d.awaited, d.interrupting = false, false, false
 		d.dropQueued(isStop)
 		if !d.settings.NonStop {
 			for _, t := range d.halt(func(t *thread) bool { return !t.process.hidden }) {

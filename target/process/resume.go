@@ -18,13 +18,18 @@ func (d *debugger) Configure(s target.Settings) {
 
 func (d *debugger) Interrupt() {
 	_ = d.do(func() error {
-		for _, t := range d.visible() {
-			if t.action != nil && d.stopThread(t, unix.SIGINT) {
-				break
-			}
-		}
+		d.interrupting = true
+		d.interrupt()
 		return nil
 	})
+}
+
+func (d *debugger) interrupt() {
+	for _, t := range d.visible() {
+		if t.action != nil && d.stopThread(t, unix.SIGINT) {
+			return
+		}
+	}
 }
 
 // stopThread gives a resumed thread a reason to be reported. It reports false if the thread died.
@@ -38,7 +43,7 @@ func (d *debugger) stopThread(t *thread, sig unix.Signal) bool {
 
 func (d *debugger) Resume(actions []target.Action) error {
 	return d.do(func() error {
-		matched := false
+		matched, unannounced := false, d.unannounced()
 		for _, t := range d.visible() {
 			i := slices.IndexFunc(actions, func(a target.Action) bool { return a.Threads.Matches(t.id()) })
 			if i < 0 {
@@ -49,7 +54,7 @@ func (d *debugger) Resume(actions []target.Action) error {
 				if t.action != nil {
 					d.stopThread(t, 0)
 				}
-			case t.action == nil && !d.isQueued(t) && !d.unannounced(t.process):
+			case t.action == nil && !d.isQueued(t) && !slices.Contains(unannounced, t.id()):
 				t.release(actions[i])
 				t.process.overridden = t.process.foundStopped
 				d.resumed, d.awaited = t, true
@@ -57,6 +62,9 @@ func (d *debugger) Resume(actions []target.Action) error {
 		}
 		if !matched && !d.exiting() {
 			return fmt.Errorf("nothing to resume: %w", target.ErrGone)
+		}
+		if d.interrupting {
+			d.interrupt()
 		}
 		d.awaited, d.news = d.awaited || !d.settings.NonStop, true
 		return nil
@@ -73,27 +81,32 @@ func (d *debugger) exiting() bool {
 	return len(d.ends) > 0
 }
 
-// unannounced reports whether GDB has yet to hear of the fork that made a process.
-func (d *debugger) unannounced(p *process) bool {
-	if len(d.processes) == 1 {
-		return false
+// unannounced returns the threads whose fork or clone GDB has yet to hear of.
+func (d *debugger) unannounced() (children []target.ThreadID) {
+	note := func(e target.Event) {
+		if e.Child != (target.ThreadID{}) {
+			children = append(children, e.Child)
+		}
 	}
 	for _, t := range d.threads {
-		if t.pending != nil && t.pending.Child.PID == p.pid {
-			return true
+		if t.pending != nil {
+			note(t.pending.Event)
 		}
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return slices.ContainsFunc(d.events, func(e target.Event) bool { return e.Child.PID == p.pid })
+	for _, e := range d.events {
+		note(e)
+	}
+	return children
 }
 
 // release ends the hold on a thread.
 func (t *thread) release(a target.Action) {
-	switch {
+	switch info := t.last.shown(); {
 	case a.Signal == 0:
-	case t.last.info != nil && t.last.info.signal() == a.Signal:
-		t.owe(*t.last.info)
+	case info != nil && info.signal() == a.Signal:
+		t.owe(*info)
 	default:
 		t.owe(newSiginfo(a.Signal))
 	}
@@ -129,6 +142,7 @@ func (t *thread) outdated(o *occurrence) bool {
 
 func (d *debugger) Abandon(run bool) {
 	_ = d.do(func() error {
+		d.interrupting = false
 		for _, p := range d.processes {
 			p.space.removeBreakpoints(func(b *breakpoint) bool { return !b.Persistent || len(b.Commands) == 0 })
 		}

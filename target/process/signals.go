@@ -1,7 +1,6 @@
 package process
 
 import (
-	"errors"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -146,8 +145,8 @@ func (t *thread) keepSignal(o *occurrence) {
 func (d *debugger) SignalInfo(id target.ThreadID) (info []byte, err error) {
 	err = d.withThread(id, func(t *thread) error {
 		current := t.siginfo()
-		if t.last.info != nil {
-			current = *t.last.info
+		if shown := t.last.shown(); shown != nil {
+			current = *shown
 		}
 		info = current[:]
 		return nil
@@ -157,10 +156,8 @@ func (d *debugger) SignalInfo(id target.ThreadID) (info []byte, err error) {
 
 func (d *debugger) SetSignalInfo(id target.ThreadID, info []byte) error {
 	return d.withThread(id, func(t *thread) error {
-		if t.last.info == nil {
-			return errors.New("the thread did not stop for a signal")
-		}
-		copy(t.last.info[:], info)
+		t.last.written = new(siginfo)
+		copy(t.last.written[:], info)
 		return nil
 	})
 }

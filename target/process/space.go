@@ -105,6 +105,7 @@ func (s *space) auxv() []byte {
 // change stops the threads, and lets f alter memory or ask the patcher for other probes.
 func (s *space) change(f func()) {
 	s.halt()
+	s.dropLostInt3s(s.int3s)
 	s.int3s.undoAll(s.memory)
 	if s.run != nil {
 		s.run.dropUnloaded()

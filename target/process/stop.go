@@ -145,7 +145,7 @@ func (d *debugger) reaped(t *thread, status unix.WaitStatus) {
 		if end.Kind, end.Thread.TID = target.Exited, p.pid; status.Signaled() {
 			end.Kind, end.Signal, end.Code = target.Terminated, status.Signal(), 0
 		}
-	case !t.watched().Threads:
+	case !t.watched().Threads && t.watched().ThreadOptions[t.tid]&target.ReportExit == 0:
 		return
 	}
 	if !p.hidden && !p.quiet {
