@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -42,7 +43,9 @@ func TestCallsSignalsAndSystemCalls(t *testing.T) {
 	_, g := debugIn(t, "signal")
 	require.Contains(t, g.Do("continue"), "SIGUSR1")
 	require.EqualValues(t, 10, g.Int("$_siginfo.si_signo"))
+	sender := g.Int("$_siginfo._sifields._kill.si_pid")
 	require.EqualValues(t, 90, g.Int("twice(total)"))
+	require.Equal(t, sender, g.Int("$_siginfo._sifields._kill.si_pid"), "the call leaves the signal as it was")
 	g.Do("break done\ncontinue")
 	require.EqualValues(t, 10, g.Int("caught"))
 	require.Contains(t, g.Do("catch syscall write\ncontinue"), "call to syscall write")
@@ -77,6 +80,71 @@ func TestForksAreReportedAndNotTraced(t *testing.T) {
 			gdbtest.Await(t, "the parent", func() bool { return strings.Contains(server.Output(), "child status 0x700") })
 		})
 	}
+}
+
+func TestChildThatSharesMemoryLeavesBreakpointsIn(t *testing.T) {
+	_, g := debugIn(t, "clone")
+	require.Contains(t, g.Do("break done\ncontinue"), "Breakpoint 1, done")
+}
+
+// GDB fails on a thread whose fork it has yet to hear of.
+func TestChildIsListedOnlyAfterItsFork(t *testing.T) {
+	t.Parallel()
+	s := startSubject(t, "spin 1")
+	c := gdbtest.Attach(t, s.pid).Dial()
+	c.Request("qSupported:multiprocess+;fork-events+")
+	c.RunNonStop()
+	threads := c.Request("qfThreadInfo")
+	// While this stop is unacknowledged, the fork waits behind it.
+	c.OK("vCont;t:" + strings.Split(threads, ",")[1])
+	s.Send("fork")
+	var child int
+	gdbtest.Await(t, "the child", func() bool {
+		children := gdbtest.Children(s.pid)
+		if len(children) > 0 {
+			child = children[0]
+		}
+		return child != 0
+	})
+	var stop string
+	gdbtest.Await(t, "the fork event", func() bool {
+		require.Equal(t, threads, c.Request("qfThreadInfo"))
+		stop = c.Request("vStopped")
+		return strings.Contains(strings.Join(append(c.Notifications, stop), ""), fmt.Sprintf("fork:p%x.", child))
+	})
+	require.Contains(t, c.Request("qfThreadInfo"), fmt.Sprintf("p%x.", child))
+}
+
+func TestBreakpointInALibraryThatTakesAnothersPlace(t *testing.T) {
+	t.Parallel()
+	first := gdbtest.Compile(t, "testdata/subject/plugin.c", "-shared", "-DFACTOR=1001")
+	second := gdbtest.Compile(t, "testdata/subject/plugin.c", "-shared", "-DFACTOR=2002")
+	s := startSubject(t, "dlopen "+first)
+	a := s.attach()
+	a.Do("break plugin")
+	s.Send("dlclose\ndlopen " + second + "\ndlcall 1")
+	require.Contains(t, a.Do("continue"), "Breakpoint 1, plugin")
+	require.EqualValues(t, 2002, a.Int("factor"))
+	a.finish()
+}
+
+// That is where Ctrl-C mostly lands while GDB steps for a software watchpoint.
+func TestInterruptBetweenStepsIsKept(t *testing.T) {
+	t.Parallel()
+	c := gdbtest.Launch(t, debuggee(t)).Dial()
+	require.Regexp(t, "^T05", c.Request("vCont;s"))
+	c.Interrupt()
+	require.Regexp(t, "^T02", c.Request("vCont;s"))
+	require.Equal(t, "W00", c.Request("vCont;c"))
+}
+
+func TestDetachFromAProgramThatWasKilled(t *testing.T) {
+	server, g := debugIn(t, "")
+	pid := server.Program()
+	require.NoError(t, syscall.Kill(pid, syscall.SIGKILL))
+	gdbtest.Await(t, "the program to go", func() bool { return syscall.Kill(pid, 0) != nil })
+	g.Do("detach")
+	require.Zero(t, server.Wait())
 }
 
 func TestExecIsFollowed(t *testing.T) {
@@ -153,4 +221,18 @@ func TestPacketsOfNewerGDBs(t *testing.T) {
 	require.Regexp(t, "^F40;", c.Request(fmt.Sprintf("vFile:stat:%x", debuggee(t))))
 	require.Regexp(t, "^F40;", c.Request(fmt.Sprintf("vFile:lstat:%x", debuggee(t))))
 	require.Empty(t, c.Request(fmt.Sprintf("qIsAddressTagged:%x", start)))
+}
+
+func TestThreadOptionsReportACloneAndAnExit(t *testing.T) {
+	t.Parallel()
+	c := gdbtest.Launch(t, debuggee(t), "thread").Dial()
+	require.Contains(t, c.Features, ";QThreadOptions=3")
+	require.Regexp(t, `^E\.`, c.Request("QThreadOptions;4"))
+	c.OK(fmt.Sprintf("QThreadOptions;0;1:%x", c.PID()))
+	var child int
+	_, err := fmt.Sscanf(c.Request("vCont;c"), "T05clone:%x;", &child)
+	require.NoError(t, err)
+	c.OK(fmt.Sprintf("QThreadOptions;0;2:%x", child))
+	require.Equal(t, fmt.Sprintf("w00;%x", child), c.Request("vCont;c"))
+	require.Equal(t, "W00", c.Request("vCont;c"))
 }

@@ -3,6 +3,7 @@ package gdbtests
 import (
 	"fmt"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -35,7 +36,7 @@ func TestTracingWhileTheProgramRuns(t *testing.T) {
 
 func TestNonStopAttach(t *testing.T) {
 	t.Parallel()
-	s := startSubject(t)
+	s := startSubject(t, "spin 2")
 	server := gdbtest.Serve(t, "--multi", gdbtest.AnyPort)
 	g := gdbtest.StartGDB(t, s.program)
 	g.Do(fmt.Sprintf("set non-stop on\ntarget extended-remote %s\nattach %d &", server.Addr, s.pid))
@@ -44,6 +45,7 @@ func TestNonStopAttach(t *testing.T) {
 	s.obey("call 3")
 	g.Do("tstop")
 	require.Equal(t, 3, g.Status().Frames)
+	require.Equal(t, 3, strings.Count(g.Do("info threads"), "(running)"))
 	g.Do("detach")
 	s.quit()
 }
@@ -118,5 +120,22 @@ func TestFramesAreSavedAfterACrashInExtendedMode(t *testing.T) {
 		require.Equal(t, g.Int("&n"), g.Int("$rbp - 8"), flag)
 		g.Do("tfind")
 		require.EqualValues(t, -1, g.Int("$trace_frame"), flag)
+	}
+}
+
+func TestSavedFramesThatCollectOnlyThePCHaveIt(t *testing.T) {
+	t.Parallel()
+	program := gdbtest.Compile(t, "testdata/debuggee.c", "-O0", "-no-pie")
+	file := filepath.Join(t.TempDir(), "trace")
+	g := gdbtest.Launch(t, program).GDB(program)
+	g.Do("trace work\nactions\ncollect $rip\nend\ntrace *main\nactions\ncollect $rip\nwhile-stepping 2\ncollect $rip\nend\nend\n" +
+		"break done\ntstart\ncontinue\ntstop\ntsave " + file)
+	saved := gdbtest.StartGDB(t, program)
+	saved.Do("target tfile " + file)
+	require.Equal(t, 3+10, saved.Status().Frames)
+	for n := range 3 + 10 {
+		g.Do(fmt.Sprint("tfind ", n))
+		saved.Do(fmt.Sprint("tfind ", n))
+		require.Equal(t, g.Int("$rip"), saved.Int("$rip"), "frame %d", n)
 	}
 }

@@ -1,5 +1,7 @@
 // A program for the debugger's features. It calls work ten times, and its argument says what follows.
+#define _GNU_SOURCE
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -23,6 +25,8 @@ static void *thread(void *arg) {
   done();
   return arg;
 }
+
+static int sharer(void *arg) { return arg != NULL; }
 
 int main(int argc, char **argv) {
   const char *mode = argc > 1 ? argv[1] : "";
@@ -51,6 +55,10 @@ int main(int argc, char **argv) {
     wait(&status);
     printf("child status %#x\n", status);
     work(10);
+  }
+  if (!strcmp(mode, "clone")) { // a process that shares this one's memory
+    static char stack[1 << 16];
+    waitpid(clone(sharer, stack + sizeof stack, CLONE_VM, NULL), NULL, __WALL);
   }
   if (!strcmp(mode, "describe")) {
     char dir[4096];

@@ -27,7 +27,7 @@ mount -t sysfs sysfs /sys
 mount -t devtmpfs devtmpfs /dev
 ip link set lo up
 # Which of the first two needs the other depends on the release.
-for module in /boot/*.ko; do insmod $module 2>/dev/null || late="$late $module"; done
+for module in $(ls /boot/*.ko 2>/dev/null); do insmod $module 2>/dev/null || late="$late $module"; done
 for module in $late; do insmod $module || exit; done
 until port=$(ls /dev/vport*p1 2>/dev/null); do sleep 0.05; done
 export PORTS=${port%1} PATH=/bin
