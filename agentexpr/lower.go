@@ -29,8 +29,12 @@ type lowerer struct {
 	cold  bool
 }
 
+// usualLength is room for the code of a simple tracepoint.
+const usualLength = 16
+
 func lower(p *Program, items []frames.Item) optimize.Program {
 	l := &lowerer{items: items, stack: make([]ir.Operand, stackBase), joins: map[ir.Label][]ir.Operand{}}
+	l.Code = make([]ir.Inst, 0, usualLength)
 	done := l.label()
 	// A false condition that needs only registers then touches no shared memory at all.
 	pure := p.condition.pure()

@@ -17,7 +17,7 @@ func init() { register("commands", benchCommands) }
 const (
 	manyTracepoints = 1000
 	savedFrames     = 100_000
-	idleTime        = 2 * time.Second
+	idleTime        = 8 * time.Second
 )
 
 func benchCommands(s *session) {

@@ -14,7 +14,7 @@ func benchVariables(s *session) {
 	}
 	memory, beside := memoryWorkload("`memory`", 1), memoryWorkload("`memory`, while another tracepoint uses special variables", 1)
 	beside.setup = "tvariable $enable\ntvariable $stop_after\ntvariable $agg_x\ntvariable $t_x\ntvariable $p_x\ntvariable $clock\n" +
-		"ftrace *site1000\nactions\nteval $enable = 1, $stop_after = 9, $agg_x = $clock, $t_x += 1, $p_x += 1\nend"
+		"ftrace *site1000\nactions\nteval $enable = 2, $stop_after = 9, $agg_x = $clock, $t_x += 1, $p_x += 1\nend"
 	counters := []workload{
 		assigning("`teval $n += 1`", "tvariable $n", "teval $n += 1", "print $n", 1),
 		assigning("`teval $p_n += 1`", "tvariable $p_n", "teval $p_n += 1", "monitor variables", 0),

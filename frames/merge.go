@@ -61,3 +61,29 @@ func (b *Buffer) merge(spans []span, visit func(offset int, ticks uint64, source
 		}
 	}
 }
+
+// Newest returns the time of the last frame, or false if there is none. It looks only at the chunks
+// that writers still hold and at the one begun last. No hit may be in progress.
+func (b *Buffer) Newest() (nanoseconds int64, ok bool) {
+	var spans []span
+	var last span
+	for chunk := range b.Chunks {
+		used, count := b.committed(chunk)
+		if count == 0 {
+			continue
+		}
+		if s := b.span(chunk, 0, used); le.Uint32(b.mem[b.descriptor(chunk)+ChunkState:]) == ChunkOwned {
+			spans = append(spans, s)
+		} else if s.ticks >= last.ticks {
+			last = s
+		}
+	}
+	if last.end != 0 {
+		spans = append(spans, last)
+	}
+	b.merge(spans, func(_ int, ticks uint64, _ *Source) bool {
+		nanoseconds, ok = b.Nanoseconds(ticks), true
+		return true
+	})
+	return nanoseconds, ok
+}

@@ -257,7 +257,9 @@ func TestLargeActionsLeaveTheStackAlone(t *testing.T) {
 		d.Condition = nil
 		p, err := agentexpr.Compile(d)
 		require.NoError(t, err)
-		stack := generate(amd64.HostFeatures(), Hit{p, &frames.Policy{}}, &Environment{Layout: &layout}, 0, 0).stack
+		var code generator
+		code.generate(amd64.HostFeatures(), Hit{p, &frames.Policy{}}, &Environment{Layout: &layout}, 0, 0)
+		stack := code.stack
 		require.LessOrEqual(t, stack.used, smallStack, ir.Text(p.Code))
 		spared = max(spared, stack.spared)
 	}

@@ -26,6 +26,8 @@ type generator struct {
 	// straight is the path that runs off the end. passed runs when a condition holds, cold
 	// after a fault, and rare has the slow paths of single operations.
 	straight, passed, cold, rare []asm.Inst
+	// drafts has the slow paths that are being written, innermost last.
+	drafts []asm.Inst
 	// out is the one of those that is being written.
 	out *[]asm.Inst
 
@@ -43,9 +45,12 @@ type generator struct {
 	abandoned map[bool]asm.Label
 }
 
-// generate makes labels after the one given. Its code is right only if stackSize is what it uses.
-func generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, stackSize int) *generator {
-	g := &generator{Hit: hit, Environment: env, cpu: cpu, abandoned: map[bool]asm.Label{}}
+// generate starts afresh, and makes labels after the one given. Its code is right only if stackSize is what it uses.
+func (g *generator) generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, stackSize int) {
+	*g = generator{
+		Hit: hit, Environment: env, cpu: cpu, abandoned: map[bool]asm.Label{},
+		straight: g.straight[:0], passed: g.passed[:0], cold: g.cold[:0], rare: g.rare[:0], drafts: g.drafts[:0],
+	}
 	g.irLabels, g.labels = labels, labels+asm.Label(hit.Program.Labels)
 	g.escape, g.giveUp, g.leave, g.finish = g.label(), g.label(), g.label(), g.label()
 	g.stack = newStackFrame(stackSize)
@@ -83,7 +88,6 @@ func generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, 
 	}
 	g.continueIn(&g.straight)
 	g.enclose()
-	return g
 }
 
 // An insertion is a place for instructions that are known only later.
@@ -184,12 +188,11 @@ func (g *generator) continueIn(list *[]asm.Inst) {
 
 // slowPath puts what write emits out of the way, and returns its label. It must end with a jump.
 func (g *generator) slowPath(write func()) asm.Label {
-	var code []asm.Inst
-	out := g.out
-	g.out = &code
+	out, start := g.out, len(g.drafts)
+	g.out = &g.drafts
 	label := g.here()
 	write()
-	g.out, g.rare = out, append(g.rare, code...)
+	g.out, g.rare, g.drafts = out, append(g.rare, g.drafts[start:]...), g.drafts[:start]
 	return label
 }
 

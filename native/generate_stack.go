@@ -141,11 +141,14 @@ func (g *generator) enclose() {
 	restore := slices.Concat(s.restore(false), restoreFlags())
 
 	withRAX, untouched := g.label(), g.label()
-	g.rare = slices.Concat(g.rare, []asm.Inst{asm.Mark(g.giveUp)}, restore, []asm.Inst{
+	g.out = &g.rare
+	g.emit(asm.Mark(g.giveUp))
+	g.emit(restore...)
+	g.emit(
 		asm.Mark(withRAX), restoreRAX,
 		asm.Mark(untouched), release,
 		asm.Mark(g.escape), asm.Int3,
-	})
+	)
 	if len(g.Program.Code) == 0 {
 		return
 	}
@@ -160,8 +163,10 @@ func (g *generator) enclose() {
 	if s.pushes {
 		enter = append(enter, asm.Mov.Q(rsp.At(-8), rax).OnFault(withRAX))
 	}
-	g.straight = slices.Concat(enter, s.save(false), g.straight, []asm.Inst{asm.Mark(g.leave)},
-		restore, []asm.Inst{restoreRAX, release})
+	g.straight, g.out = slices.Insert(g.straight, 0, append(enter, s.save(false)...)...), &g.straight
+	g.emit(asm.Mark(g.leave))
+	g.emit(restore...)
+	g.emit(restoreRAX, release)
 }
 
 // The purposes of words in the stack frame, beside spills and the program's registers.

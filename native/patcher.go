@@ -44,6 +44,8 @@ type Patcher struct {
 	units  map[uint64]*unit // by start
 	unitOf map[uint64]*unit // by wanted address
 	dirty  map[*unit]bool
+	// scratch is where trampolines are assembled.
+	scratch []byte
 
 	trampolines []*trampoline     // by base
 	slots       map[uint64]*slot  // by original address
@@ -189,12 +191,12 @@ func (p *Patcher) keep(u *unit, regions []*region) (missing []*region) {
 // plant builds a region's trampoline and leads the program to it, or returns what prevents that.
 func (p *Patcher) plant(u *unit, r *region) limit {
 	t := &trampoline{region: r}
-	_, _ = t.assemble(0) // only to learn the size
+	p.scratch, _ = t.assemble(0, p.scratch) // only to learn the size
 	base, err := p.arena.allocate(r.start(), t.size)
 	if err != nil {
 		return limit{true, err.Error()}
 	}
-	code, err := t.assemble(base)
+	code, err := t.assemble(base, p.scratch)
 	if err == nil {
 		err = p.memory.Write(base, code)
 	}

@@ -40,8 +40,8 @@ const entryAlign = 64
 
 // assemble generates the trampoline for the address base, which is a multiple of entryAlign.
 // Its size does not depend on base.
-func (t *trampoline) assemble(base uint64) ([]byte, error) {
-	m := &mover{base: base, points: map[uint64]Point{}}
+func (t *trampoline) assemble(base uint64, scratch []byte) ([]byte, error) {
+	m := &mover{base: base, code: scratch[:0], points: map[uint64]Point{}}
 	t.base, t.points, t.slots = base, m.points, nil
 	fallsThrough := true
 	for i, o := range t.moved {

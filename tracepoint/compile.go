@@ -9,20 +9,12 @@ import (
 	"github.com/tpserver/tpserver/agentexpr"
 	"github.com/tpserver/tpserver/internal/amd64"
 	"github.com/tpserver/tpserver/internal/ir"
+	"github.com/tpserver/tpserver/internal/parallel"
 	"github.com/tpserver/tpserver/internal/tracedef"
 	"github.com/tpserver/tpserver/target"
 )
 
-func (r *run) prepareAll() ([]*placement, error) {
-	placements := make([]*placement, len(r.defs.locations))
-	for i, l := range r.defs.locations {
-		var err error
-		if placements[i], err = r.prepare(l); err != nil {
-			return nil, err
-		}
-	}
-	return placements, nil
-}
+func (r *run) prepareAll() ([]*placement, error) { return parallel.Map(r.defs.locations, r.prepare) }
 
 // prepare locates and compiles a location. It changes nothing.
 func (r *run) prepare(l *location) (*placement, error) {

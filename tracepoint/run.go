@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	// pollInterval is how long probes stay in, inert, after writers have ended a run.
-	// Writers make no system call, so nothing can wake the server for that.
-	pollInterval = 100 * time.Millisecond
-	// pollsPerSurvey spaces the looks at which modules are loaded.
-	pollsPerSurvey = 10
+	// Writers make no system call, so nothing can wake the server when they end a run. The probes stay
+	// in, inert, until it looks: every shortestPoll, and ever more rarely while there are no hits.
+	shortestPoll, longestPoll = 100 * time.Millisecond, 10 * time.Second
+	// surveyInterval spaces the looks at which modules are loaded.
+	surveyInterval = time.Second
 )
 
 var errRunning = errors.New("a trace run is going on; use tstop first")
@@ -157,18 +157,24 @@ func (e *Experiment) running() bool {
 }
 
 func (e *Experiment) poll(r *run) {
-	ticker := time.NewTicker(pollInterval)
-	defer ticker.Stop()
-	for n := 1; ; n++ {
+	var hits uint64
+	var surveyed time.Time
+	for wait := shortestPoll; ; {
 		select {
 		case <-r.done:
 			return
-		case <-ticker.C:
+		case <-time.After(wait):
 		}
 		e.mu.Lock()
-		if e.run == r && e.running() && n%pollsPerSurvey == 1 {
-			r.modules.survey()
-			r.announce()
+		if wait = min(2*wait, longestPoll); e.run == r && e.running() {
+			if now := r.tally().hits; now != hits {
+				hits, wait = now, shortestPoll
+			}
+			if hits != 0 && time.Since(surveyed) >= surveyInterval {
+				surveyed = time.Now()
+				r.modules.survey()
+				r.announce()
+			}
 		}
 		e.mu.Unlock()
 	}
@@ -218,6 +224,12 @@ func (e *Experiment) finish(end ending) error {
 	r.buffer.Stop(frames.StopRequested, 0)
 	err := r.live.Stop()
 	r.end, r.stopped = end, time.Now()
+	// Writers may have ended it long before the server looked.
+	if why, _ := r.buffer.Stopped(); why != frames.StopRequested && why != frames.StopCorrupt {
+		if last, ok := r.buffer.Newest(); ok && r.startClock < last && last < monotonic() {
+			r.stopped = r.started.Add(time.Duration(last - r.startClock))
+		}
+	}
 	close(r.done)
 	r.forgetIndex()
 	r.modules.survey()

@@ -25,7 +25,7 @@ func (p *Program) mergeRanges() {
 	}
 	alone := func(code []ir.Inst) bool { return isCopy(code) && uses[code[0].Label] == 1 && uses[code[1].Label] == 1 }
 
-	var out []ir.Inst
+	out := make([]ir.Inst, 0, len(p.Code))
 	for rest := p.Code; len(rest) > 0; {
 		whole, length := rest[0], 0
 		for whole.Size = 0; alone(rest[length:]); length += copyLength {
@@ -55,7 +55,7 @@ func (p *Program) mergeRanges() {
 // splitSmallRanges copies a range that fits a register by way of a value, which the
 // expression can then use without reading it again.
 func (p *Program) splitSmallRanges() {
-	var out []ir.Inst
+	out := make([]ir.Inst, 0, len(p.Code)+len(p.Code)/copyLength)
 	for _, in := range p.Code {
 		if in.Op != ir.PutMemory || in.Also != nil || in.Size > 8 || in.Size&(in.Size-1) != 0 {
 			out = append(out, in)

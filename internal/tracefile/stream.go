@@ -11,6 +11,9 @@ import (
 
 const (
 	pollInterval = time.Millisecond
+	restAfter    = time.Second
+	// suddenRate is in bytes a second.
+	suddenRate = 512 << 20
 	// syncInterval bounds how far a file lags behind the buffer, and so what a kill loses.
 	syncInterval = 20 * time.Millisecond
 )
@@ -115,9 +118,9 @@ func (s *Stream) publish() {
 func (s *Stream) run(b *frames.Buffer) {
 	defer close(s.done)
 	drain, add := b.Drain(), s.series.add
-	poll := time.NewTicker(pollInterval)
-	defer poll.Stop()
-	for synced := time.Now(); ; {
+	// While nothing comes, the looks are as rare as still leaves the buffer room for a sudden stream.
+	rest := min(max(time.Duration(b.Size)*time.Second/suddenRate, pollInterval), syncInterval)
+	for synced, active := time.Now(), time.Now(); ; {
 		s.series.drops.look(b)
 		moved := drain.Pass(add) + drain.Pass(add)
 		if time.Since(synced) >= syncInterval || s.series.err != nil && s.Err() == nil {
@@ -131,8 +134,14 @@ func (s *Stream) run(b *frames.Buffer) {
 		if moved > b.Size/16 {
 			continue
 		}
+		wait := pollInterval
+		if moved > 0 {
+			active = time.Now()
+		} else if time.Since(active) > restAfter {
+			wait = rest
+		}
 		select {
-		case <-poll.C:
+		case <-time.After(wait):
 		case <-s.closing:
 			drain.Finish(add)
 			s.series.finish()

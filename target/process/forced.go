@@ -75,7 +75,7 @@ func (s *space) signalHooks(m *module) map[uint64]native.SignalCall {
 	if m.hooks != nil {
 		return m.hooks
 	}
-	const piece, overlap = 1 << 20, 256
+	const piece, overlap = 1 << 16, 256
 	m.hooks = map[uint64]native.SignalCall{}
 	code := make([]byte, piece+overlap)
 	for _, part := range s.maps {

@@ -64,6 +64,9 @@ func (s *space) libraries() (main uint64, libraries []target.Library) {
 func (d *debugger) Libraries(pid int) (main uint64, libraries []target.Library, err error) {
 	err = d.withProcess(pid, func(p *process) error {
 		main, libraries = p.space.libraries()
+		if libc := p.space.libc(); libc != nil && !libc.Main {
+			go libc.flow() // every run needs it, and tstart should not wait
+		}
 		return nil
 	})
 	return main, libraries, err

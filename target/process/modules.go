@@ -196,26 +196,31 @@ func auxValue(auxv []byte, key uint64) uint64 {
 	return 0
 }
 
-// findModule returns the first module of the last survey that match accepts, or nil.
-func (s *space) findModule(match func(*module) bool) *module {
-	if i := slices.IndexFunc(s.modules, match); i >= 0 {
-		return s.modules[i]
+// findModule returns the first module that match accepts, or nil.
+func findModule(modules []*module, match func(*module) bool) *module {
+	if i := slices.IndexFunc(modules, match); i >= 0 {
+		return modules[i]
 	}
 	return nil
 }
 
-func (s *space) moduleAt(addr uint64) *module {
-	return s.findModule(func(m *module) bool { return m.holds(addr) })
+func moduleAt(modules []*module, addr uint64) *module {
+	return findModule(modules, func(m *module) bool { return m.holds(addr) })
 }
 
-func (s *space) mainModule() *module { return s.findModule(func(m *module) bool { return m.Main }) }
+// moduleAt and the methods after it go by the last survey.
+func (s *space) moduleAt(addr uint64) *module { return moduleAt(s.modules, addr) }
+
+func (s *space) mainModule() *module {
+	return findModule(s.modules, func(m *module) bool { return m.Main })
+}
 
 // libc returns the module through which the program makes its system calls, or nil if that is not loaded yet.
 func (s *space) libc() *module {
 	if main := s.mainModule(); main != nil && main.segment(elf.PT_INTERP) == nil {
 		return main
 	}
-	return s.findModule(func(m *module) bool {
+	return findModule(s.modules, func(m *module) bool {
 		name := m.Path[strings.LastIndexByte(m.Path, '/')+1:]
 		return strings.HasPrefix(name, "libc.so") || strings.HasPrefix(name, "libc-2") || strings.HasPrefix(name, "ld-musl")
 	})

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/tpserver/tpserver/internal/parallel"
 	"github.com/tpserver/tpserver/native"
 	"github.com/tpserver/tpserver/target"
 )
@@ -138,14 +139,16 @@ func (r *run) update(sites []*site) (err error) {
 		if !s.stale && slices.Equal(next, s.live) {
 			continue
 		}
-		want, err := r.generate(s, next)
-		if err != nil {
-			return fmt.Errorf("tracepoint %d: %w", next[len(next)-1].Policy.Tracepoint, err)
-		}
-		changes = append(changes, replanting{s, next, want})
+		changes = append(changes, replanting{site: s, next: next})
 	}
-	if !r.active() {
-		return nil
+	changes, err = parallel.Map(changes, func(c replanting) (_ replanting, err error) {
+		if c.want, err = r.generate(c.site, c.next); err != nil {
+			err = fmt.Errorf("tracepoint %d: %w", c.next[len(c.next)-1].Policy.Tracepoint, err)
+		}
+		return c, err
+	})
+	if err != nil || !r.active() {
+		return err
 	}
 	r.space.change(func() {
 		for _, c := range changes {

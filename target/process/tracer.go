@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/tpserver/tpserver/native"
 	"github.com/tpserver/tpserver/target"
@@ -14,13 +16,41 @@ import (
 type tracer struct {
 	d   *debugger
 	pid int
+	// last spares a burst of calls to Locate a turn of the loop each.
+	last atomic.Pointer[snapshot]
+}
+
+// A snapshot is what was mapped at one moment.
+type snapshot struct {
+	maps    []mapping
+	modules []*module
+	ours    []extent
+	// taken is the loop's count of requests then.
+	taken uint64
+	at    time.Time
+}
+
+// look returns what is mapped. A program that runs can change that at any time, so an answer that is
+// a moment old is as good as a new one, unless the program has been resumed or stopped since.
+func (tr *tracer) look() (*snapshot, error) {
+	const moment = 10 * time.Millisecond
+	if last := tr.last.Load(); last != nil && last.taken == tr.d.taken.Load() && time.Since(last.at) < moment {
+		return last, nil
+	}
+	err := tr.d.withProcess(tr.pid, func(p *process) error {
+		s := p.space
+		s.survey()
+		tr.last.Store(&snapshot{s.maps, s.modules, slices.Clone(s.mapped), tr.d.taken.Load(), time.Now()})
+		return nil
+	})
+	return tr.last.Load(), err
 }
 
 func (d *debugger) Tracer(pid int) (target.Tracer, error) {
-	return tracer{d, pid}, d.withProcess(pid, func(*process) error { return nil })
+	return &tracer{d: d, pid: pid}, d.withProcess(pid, func(*process) error { return nil })
 }
 
-func (tr tracer) Markers() (list []target.Marker, err error) {
+func (tr *tracer) Markers() (list []target.Marker, err error) {
 	modules, err := tr.d.loaded(tr.pid)
 	for _, m := range modules {
 		for _, k := range m.markers() {
@@ -30,20 +60,17 @@ func (tr tracer) Markers() (list []target.Marker, err error) {
 	return list, err
 }
 
-func (tr tracer) Locate(r target.Request) ([]target.Site, error) {
-	var m *module
-	err := tr.d.withProcess(tr.pid, func(p *process) (err error) {
-		if r.Watch != nil {
-			return p.space.checkWatch(*r.Watch)
-		}
-		m, err = p.space.codeAt(r.Addr)
-		return err
-	})
+func (tr *tracer) Locate(r target.Request) ([]target.Site, error) {
+	if r.Watch != nil {
+		return []target.Site{{Request: r}}, tr.d.withProcess(tr.pid, func(p *process) error { return p.space.checkWatch(*r.Watch) })
+	}
+	mapped, err := tr.look()
 	if err != nil {
 		return nil, err
 	}
-	if r.Watch != nil {
-		return []target.Site{{Request: r}}, nil
+	m, err := mapped.codeAt(r.Addr)
+	if err != nil {
+		return nil, err
 	}
 	if err := m.flow().Check(r.Addr); err != nil {
 		return nil, err
@@ -74,19 +101,18 @@ func (m *module) function(addr uint64) (*native.Function, error) {
 }
 
 // codeAt checks that a probe can be written at addr, and returns the module there, if any.
-func (s *space) codeAt(addr uint64) (*module, error) {
-	s.survey()
+func (s *snapshot) codeAt(addr uint64) (*module, error) {
 	i := slices.IndexFunc(s.maps, func(m mapping) bool { return m.start <= addr && addr < m.end })
 	switch {
 	case i < 0:
 		return nil, fmt.Errorf("nothing is mapped at %#x; check that GDB has the symbols of this build", addr)
 	case !s.maps[i].executable || addr >= userTop ||
-		slices.ContainsFunc(s.mapped, func(ours extent) bool { return addr-ours.start < ours.size }):
+		slices.ContainsFunc(s.ours, func(ours extent) bool { return addr-ours.start < ours.size }):
 		return nil, fmt.Errorf("%#x is not in the program's code; to trace writes to data, see \"monitor help\" on watch", addr)
 	case s.maps[i].shared:
 		return nil, fmt.Errorf("the code at %#x is in shared memory, where other programs would meet the probe", addr)
 	}
-	return s.moduleAt(addr), nil
+	return moduleAt(s.modules, addr), nil
 }
 
 func (s *space) checkWatch(w target.Watch) error {
@@ -99,7 +125,7 @@ func (s *space) checkWatch(w target.Watch) error {
 	return nil
 }
 
-func (tr tracer) Begin(o target.RunOptions) (target.Run, error) {
+func (tr *tracer) Begin(o target.RunOptions) (target.Run, error) {
 	r, err := newRun(tr.d, o)
 	if err != nil {
 		return nil, err

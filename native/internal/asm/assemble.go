@@ -1,12 +1,15 @@
 package asm
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // Assembly is position-independent machine code.
 type Assembly struct {
 	Code []byte
 	// Labels has the offset of each label.
-	Labels map[Label]int
+	Labels []int
 	// Faults maps the offset of each instruction made with OnFault to that of its label.
 	Faults map[int]int
 }
@@ -18,17 +21,12 @@ func (in *Inst) jumps() bool { return in.op == jump || in.op == branch }
 // Assemble encodes a program. Each jump gets the shortest form that reaches,
 // and one that leads nowhere else than falling through would is left out.
 func Assemble(program []Inst) (*Assembly, error) {
-	marks := map[Label]int{}
-	for i := range program {
-		if program[i].op == mark {
-			marks[program[i].label] = i
-		}
-	}
-	var plain encoder
+	marks := findMarks(program)
+	plain := encoder{code: make([]byte, 0, 8*len(program))}
 	sizes := make([]int, len(program))
 	for i := range program {
 		in, before := &program[i], len(plain.code)
-		if _, ok := marks[in.label]; !ok && (in.label != 0 || in.jumps()) {
+		if marks[in.label] < 0 && (in.label != 0 || in.jumps()) {
 			return nil, fmt.Errorf("instruction %d: label %d is nowhere", i, in.label)
 		}
 		if in.op != mark && !in.jumps() {
@@ -41,7 +39,7 @@ func Assemble(program []Inst) (*Assembly, error) {
 	}
 	offsets := relax(program, sizes, marks)
 
-	a := &Assembly{Labels: make(map[Label]int, len(marks)), Faults: map[int]int{}}
+	a := &Assembly{Labels: make([]int, len(marks)), Faults: map[int]int{}}
 	out := encoder{code: make([]byte, 0, offsets[len(program)])}
 	for i := range program {
 		switch in := &program[i]; {
@@ -60,8 +58,23 @@ func Assemble(program []Inst) (*Assembly, error) {
 	return a, nil
 }
 
+// findMarks returns the index of each label's mark, or -1.
+func findMarks(program []Inst) []int {
+	var last Label
+	for i := range program {
+		last = max(last, program[i].label)
+	}
+	marks := slices.Repeat([]int{-1}, int(last)+1)
+	for i := range program {
+		if program[i].op == mark {
+			marks[program[i].label] = i
+		}
+	}
+	return marks
+}
+
 // relax grows the jumps from nothing until each reaches, and returns every instruction's offset.
-func relax(program []Inst, sizes []int, marks map[Label]int) []int {
+func relax(program []Inst, sizes []int, marks []int) []int {
 	offsets := make([]int, len(program)+1)
 	for grown := true; grown; {
 		grown = false

@@ -22,7 +22,7 @@ func listenStdio() *Listener {
 				return nil, io.EOF
 			}
 			used = true
-			return &Conn{stdio{os.Stdin, os.Stdout}, "using stdio", anyone}, nil
+			return &Conn{eagerly(stdio{os.Stdin, os.Stdout}, os.Stdin), "using stdio", anyone}, nil
 		},
 		Close: func() error { return nil },
 	}

@@ -37,7 +37,7 @@ func listenUnix(path string, o Options) (*Listener, error) {
 		if err != nil {
 			return nil, err
 		}
-		return &Conn{c, "using " + path, func() error { return o.checkUser(unixPeer(c.(*net.UnixConn))) }}, nil
+		return &Conn{eagerly(c, c), "using " + path, func() error { return o.checkUser(unixPeer(c.(*net.UnixConn))) }}, nil
 	}
 	return &Listener{Kind: Socket, Banner: "Listening on " + path, Accept: accept, Close: l.Close}, nil
 }

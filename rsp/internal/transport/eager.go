@@ -1,0 +1,47 @@
+package transport
+
+import (
+	"io"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// briskGap is the longest wait for input that counts as part of a burst.
+const briskGap = 200 * time.Microsecond
+
+// eager polls for input during a burst of requests, as GDB sends for tstart, tsave and tfind loops.
+// Sleeping and being woken would take longer than serving most of them.
+type eager struct {
+	io.ReadWriteCloser
+	input syscall.RawConn
+	brisk bool
+}
+
+// eagerly wraps a connection whose reads come from input.
+func eagerly(conn io.ReadWriteCloser, input any) io.ReadWriteCloser {
+	if file, ok := input.(syscall.Conn); ok {
+		if raw, err := file.SyscallConn(); err == nil {
+			return &eager{ReadWriteCloser: conn, input: raw}
+		}
+	}
+	return conn
+}
+
+func (e *eager) Read(p []byte) (int, error) {
+	start := time.Now()
+	if e.brisk {
+		_ = e.input.Control(func(fd uintptr) { // if that fails, so does the read
+			for fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}; time.Since(start) < briskGap; {
+				if n, _ := unix.Poll(fds, 0); n != 0 {
+					return
+				}
+				_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // GDB may be waiting for this processor
+			}
+		})
+	}
+	n, err := e.ReadWriteCloser.Read(p)
+	e.brisk = time.Since(start) < briskGap
+	return n, err
+}
