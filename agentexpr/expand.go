@@ -103,7 +103,7 @@ func (x *expander) parse(code []byte, results int) (expression, error) {
 	if err != nil {
 		return nil, err
 	}
-	e, err = repair(e, func(n uint64) assignments { return findAssignments(x.Sources, x.Variables[int(n)].Name) })
+	e, err = repair(e, x.assignments)
 	if err != nil {
 		return nil, err
 	}

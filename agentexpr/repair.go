@@ -2,6 +2,8 @@ package agentexpr
 
 import (
 	"slices"
+
+	"github.com/tpserver/tpserver/internal/tracedef"
 )
 
 // repair undoes a fault of GDB's compiler. In "$n = x", where x is in memory or a register,
@@ -10,6 +12,7 @@ import (
 //	address; setv; ref; ext            stores the address
 //	setv; reg; ext                     stores whatever was on the stack
 //	address; setv; tracev; const; trace   in "collect", stores the address
+//	address; setv; pop                 before a comma, stores the address
 //
 // Correct code can look the same, as in "*($n = &x)", but only if the assignment is in
 // parentheses. So the source text decides, and what it leaves in doubt is refused.
@@ -29,6 +32,8 @@ func repair(e expression, source func(variable uint64) assignments) (expression,
 		traced := e.is(end, opConst) && e.is(end+1, opTrace)
 		text := source(e[i].n)
 		switch {
+		case e[end-1].op == opSetv && e.is(end, opPop) && text.doubtful:
+			return nil, errEarlySetv
 		case fetch == 0 && !traced, text.nested && !text.doubtful:
 			out = append(out, stores...)
 		case text.nested && i > 0:
@@ -44,6 +49,26 @@ func repair(e expression, source func(variable uint64) assignments) (expression,
 		i = end
 	}
 	return out, nil
+}
+
+// NeedsSource reports whether d has an assignment that may need repair, and lacks the text of one to that variable.
+func NeedsSource(d Definition) bool {
+	stores, suspect := map[uint64]int{}, map[uint64]bool{}
+	for _, action := range append([]tracedef.Action{{Code: d.Condition}}, d.Actions...) {
+		e, _ := decode(action.Code) // Compile says what is wrong
+		for i, in := range e {
+			if in.op == opSetv {
+				stores[in.n]++
+				suspect[in.n] = suspect[in.n] || !e.is(i+1, opEnd)
+			}
+		}
+	}
+	for n, count := range stores {
+		if suspect[n] && d.assignments(n).count < count {
+			return true
+		}
+	}
+	return false
 }
 
 // fetchLength counts the instructions at the start of e that turn a place into its value.

@@ -29,6 +29,7 @@ type kernelBox struct {
 func (b *kernelBox) boot(files map[string]string) {
 	files["/bin/tpserver"] = gdbtest.Binary(b)
 	files["/bin/load"] = gdbtest.Compile(b, "testdata/kernel_load.c", "-static")
+	files["/bin/narrow"] = gdbtest.Compile(b, "testdata/debuggee.c", "-static", "-m32")
 	b.guest = guest.Boot(b, guest.Config{Files: files, Modules: []string{guest.DebugModule}})
 }
 

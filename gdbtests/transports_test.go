@@ -85,13 +85,18 @@ func TestOverSerialLine(t *testing.T) {
 	require.Zero(t, server.Wait())
 }
 
+// This machine's kernel may be built to run no 32-bit program. The guest's runs them.
+func kernelAttachTo32Bits(b *kernelBox) {
+	out := b.guest.Run(b, `sleep 600 | /bin/narrow lines >/dev/null &
+until [ "$(readlink /proc/$!/exe)" = /bin/narrow ]; do sleep 0.1; done
+! tpserver --attach 127.0.0.1:0 $! && kill $!`)
+	require.Contains(b, out, "32-bit")
+}
+
 func TestStartUpFailuresNameTheirCause(t *testing.T) {
 	t.Parallel()
 	busy := gdbtest.Launch(t, debuggee(t))
 	narrow := gdbtest.Compile(t, "testdata/debuggee.c", "-m32")
-	narrowProcess := gdbtest.Start(t, narrow, "lines")
-	narrowProcess.Send("1")
-	narrowProcess.Expect("worked")
 	const unusedPID = "2000000000"
 	for _, c := range []struct {
 		cause string
@@ -101,7 +106,6 @@ func TestStartUpFailuresNameTheirCause(t *testing.T) {
 		{"(?i)no-such-program.*(no such file|not found)", []string{gdbtest.AnyPort, "./no-such-program"}},
 		{"(?i)debuggee.c.*(permission denied|not executable)", []string{gdbtest.AnyPort, "testdata/debuggee.c"}},
 		{"32-bit", []string{gdbtest.AnyPort, narrow}},
-		{"32-bit", []string{"--attach", gdbtest.AnyPort, fmt.Sprint(narrowProcess.PID)}},
 		{unusedPID, []string{"--attach", gdbtest.AnyPort, unusedPID}},
 		{"is not a baud rate", []string{"--baud", "7", os.DevNull, debuggee(t)}},
 	} {
@@ -110,6 +114,4 @@ func TestStartUpFailuresNameTheirCause(t *testing.T) {
 		require.Regexp(t, c.cause, server.Output())
 		require.NotContains(t, server.Output(), "Listening")
 	}
-	narrowProcess.Send("2")
-	narrowProcess.Expect("worked 2")
 }

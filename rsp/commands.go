@@ -20,6 +20,9 @@ const (
 	numbered
 	// unheard errors are not shown by GDB 13, so the server's console gets them too.
 	unheard
+	// defines has a tracepoint's code, and describes the source text that follows it.
+	defines
+	describes
 )
 
 type command struct {
@@ -90,8 +93,8 @@ var commands = map[string]command{
 	"qRcmd":        {(*session).monitor, numbered},
 
 	"QTinit":         {(*session).initTrace, noisy},
-	"QTDP":           {(*session).defineLocation, noisy},
-	"QTDPsrc":        {(*session).defineSource, noisy},
+	"QTDP":           {(*session).defineLocation, noisy | defines},
+	"QTDPsrc":        {(*session).defineSource, noisy | describes},
 	"QTDV":           {(*session).defineVariable, noisy},
 	"QTEnable":       {switchLocation(true), noisy},
 	"QTDisable":      {switchLocation(false), noisy},

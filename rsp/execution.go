@@ -71,13 +71,17 @@ func (s *session) resume(actions []target.Action) error {
 	return errNoReply
 }
 
-// inventsSignal reports whether an action sends a signal that its thread was not about to get.
+// inventsSignal reports whether an action sends a signal that its thread was not about to get. Each counts once.
 func (s *session) inventsSignal(a target.Action) bool {
 	if a.Signal == 0 {
 		return false
 	}
 	id, err := s.find(a.Threads)
-	return err != nil || a.Threads.TID == target.Any || s.received[id] != a.Signal
+	if err != nil || a.Threads.TID == target.Any || s.received[id] != a.Signal {
+		return true
+	}
+	delete(s.received, id)
+	return false
 }
 
 func (s *session) interrupt(*packet.Scanner) error {

@@ -139,7 +139,7 @@ func TestNewerGDBGetsErrorsAsText(t *testing.T) {
 	exchange(t, c, "qRcmd,"+hexOf("nonsense"), "E01")
 	require.Contains(t, c.Request("qSupported:error-message+"), "error-message+")
 	exchange(t, c, "m0,1", "E.nothing is mapped there", "qRcmd,"+hexOf("nonsense"), "E.Unknown monitor command...",
-		"qExecAndArgs", "S;"+hexOf("app")+";"+hexOf("'a b'")+";", "qIsAddressTagged:10000", "", "QThreadOptions;0", "")
+		"qExecAndArgs", "S;"+hexOf("app")+";"+hexOf("'a b'")+";", "qIsAddressTagged:10000", "")
 }
 
 func TestLaunchSettings(t *testing.T) {

@@ -35,7 +35,9 @@ type session struct {
 	resumed bool
 	// unacknowledged has, in non-stop mode, the stop that GDB was told of and those that follow it.
 	unacknowledged []target.Event
-	// received has the signal that each thread was last reported to have stopped with.
+	// defining says that the last packet was part of a tracepoint's definition.
+	defining bool
+	// received has the signal that each thread was about to get at its last stop, until that is passed on.
 	received map[target.ThreadID]syscall.Signal
 	// unwatched is a process that GDB has detached from, but whose tracing goes on, or 0.
 	unwatched int
@@ -147,6 +149,10 @@ func (s *session) handle(r request, name, args []byte) {
 	if c.traits&greeting == 0 {
 		s.client.working.Store(true)
 	}
+	if s.defining && c.traits&describes == 0 {
+		s.experiment.EndSources()
+	}
+	s.defining = c.traits&(defines|describes) != 0
 	s.reply = s.reply[:0]
 	err := s.dispatch(c, r, name, args)
 	switch {

@@ -135,7 +135,7 @@ func (s *session) appendThreadStop(e target.Event) {
 	if e.Kind == target.Signalled {
 		signal = e.Signal
 	}
-	if s.ReadOnly {
+	if s.ReadOnly && e.Incoming {
 		s.received[e.Thread] = e.Signal
 	}
 	if s.disabled[stopDetails] && e.Kind <= target.Watched {

@@ -171,6 +171,8 @@ type Event struct {
 	Kind   EventKind
 	Thread ThreadID
 	Signal syscall.Signal
+	// Incoming says that the signal is the program's own, and not just the way to report a step or an interrupt.
+	Incoming bool
 	// Code is an exit status or a system call's number.
 	Code  int
 	Addr  uint64

@@ -44,6 +44,15 @@ type Site struct {
 	Marker *Marker
 	// Missing has bit n set if general register n has no value at the site.
 	Missing uint32
+	// Function is set if the request is for a return.
+	Function *Function
+}
+
+// Function is a function of the machine code, which has others inlined into it.
+type Function struct {
+	Start uint64
+	// Names has its symbols, if there are any.
+	Names []string
 }
 
 // Probe is a Site with what to do there. It must not change once added to a Run.
@@ -73,7 +82,7 @@ type RunOptions struct {
 	Buffer frames.Config
 	// Switches says that some probe assigns $enable or $disable.
 	Switches bool
-	// Notify is told what the user should hear of, such as a probe that was switched off.
+	// Notify is told of hits that are missed and not counted, as by a probe that was switched off.
 	// It must not block, nor call the target.
 	Notify func(message string)
 }

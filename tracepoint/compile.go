@@ -14,7 +14,13 @@ import (
 	"github.com/tpserver/tpserver/target"
 )
 
-func (r *run) prepareAll() ([]*placement, error) { return parallel.Map(r.defs.locations, r.prepare) }
+func (r *run) prepareAll() ([]*placement, error) {
+	placements, err := parallel.Map(r.defs.locations, r.prepare)
+	if err != nil {
+		return nil, err
+	}
+	return placements, checkAllInlined(placements)
+}
 
 // prepare locates and compiles a location. It changes nothing.
 func (r *run) prepare(l *location) (*placement, error) {
@@ -57,6 +63,11 @@ func (r *run) compile(p *placement) error {
 	if err != nil {
 		return err
 	}
+	if len(sites) > 0 && sites[0].Function != nil {
+		if p.inlined = checkInlined(l, sites[0].Function); p.inlined != nil {
+			return nil
+		}
+	}
 	var stepProgram *agentexpr.Program
 	if request.Stepping {
 		if stepProgram, err = r.program(step); err != nil {
@@ -73,6 +84,13 @@ func (r *run) compile(p *placement) error {
 		}})
 	}
 	return nil
+}
+
+// awaitsSource reports whether a location's code depends on text that has yet to come.
+func (r *run) awaitsSource(l *location) bool {
+	hit, step := r.split(&l.Location)
+	uses, _ := agentexpr.Uses(hit) // compiling says what is wrong
+	return uses[ir.Return] && len(l.Sources) == 0 || agentexpr.NeedsSource(hit) || agentexpr.NeedsSource(step)
 }
 
 // watcher returns the location that stands for a tracepoint that is bound to a watch.

@@ -45,8 +45,10 @@ type definitions struct {
 	variables []tracedef.Variable
 	// planned has a plan's locations as last resolved. They may be in libraries that load
 	// later, so awaited has the plan's tracepoints, and whether each is enabled.
-	planned  []plan.Resolved
-	awaited  map[int]bool
+	planned []plan.Resolved
+	awaited map[int]bool
+	// held is a location that a run will get once its source text has come.
+	held     *location
 	readOnly []Range
 	bytes    int
 }
@@ -56,7 +58,8 @@ func newDefinitions() *definitions {
 }
 
 // Define adds a location, or replaces the one with that number and address. With more set,
-// AddActions follows. During a run, a location is planted as soon as it is complete.
+// AddActions follows. During a run, a location is planted as soon as it is complete. For a few,
+// that takes their source text, or else a call of EndSources.
 func (e *Experiment) Define(l tracedef.Location, more bool) error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -108,24 +111,39 @@ func (e *Experiment) AddSource(number int, addr uint64, s tracedef.Source, start
 		l.Sources = append(l.Sources, s)
 	}
 	// GDB announces actions even if the list compiles to none. Sources always come after them.
-	if l.incomplete {
+	if l.incomplete || e.defs.held == l {
 		return e.extended(l, false)
 	}
-	if !e.running() {
-		return nil
+	if e.running() {
+		e.run.noteSources(l)
 	}
-	return e.withdrawOn(e.run.recheck(l), l)
+	return nil
+}
+
+// EndSources says that no more source text is to come for the last location.
+func (e *Experiment) EndSources() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if l := e.defs.held; l != nil && e.running() {
+		e.report(e.add(l))
+	}
 }
 
 func (e *Experiment) extended(l *location, more bool) error {
 	if l.incomplete = more; more || !e.running() {
 		return nil
 	}
-	return e.withdrawOn(e.run.add(l), l)
+	if e.run.awaitsSource(l) {
+		e.defs.held = l
+		return nil
+	}
+	return e.add(l)
 }
 
-// withdrawOn forgets a location that a run has refused, so that no later GDB takes it for planted.
-func (e *Experiment) withdrawOn(err error, l *location) error {
+// add forgets a location that the run refuses, so that no later GDB takes it for planted.
+func (e *Experiment) add(l *location) error {
+	e.defs.held = nil
+	err := e.run.add(l)
 	if err != nil && e.run.placements[l.id()] == nil {
 		e.defs.remove(l)
 	}

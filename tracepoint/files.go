@@ -36,7 +36,7 @@ func (e *Experiment) Save(path string) error {
 func (e *Experiment) describe(r *run) tracefile.Definitions {
 	d := tracefile.Definitions{
 		Layout: e.target.Layout(), Status: e.status(r),
-		Variables: slices.Clone(r.defs.variables), Locations: r.defs.list(), Modules: r.modules.list(),
+		Variables: slices.Clone(r.defs.variables), Locations: r.defs.list(), Modules: r.modules.list(), Gaps: r.gaps.list(),
 	}
 	if _, kernel := e.target.(target.Kernel); !kernel {
 		d.PID = r.pid

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tpserver/tpserver/agentexpr"
 	"github.com/tpserver/tpserver/frames"
@@ -40,6 +39,8 @@ type placement struct {
 	switches bool
 	// onlyPC says that its hits ask for no register but the PC.
 	onlyPC bool
+	// inlined says why a location that uses $kret has no probe.
+	inlined error
 }
 
 func (p *placement) largestFrame() (size int) {
@@ -60,6 +61,12 @@ func (r *run) place(placements []*placement) error {
 		_, seen := r.passSources[number]
 		if _, awaited := r.defs.awaited[number]; !seen && !awaited {
 			r.buffer.Switch(uint64(number), r.defs.enabled(number))
+		}
+		if p.inlined != nil {
+			r.gaps.add(fmt.Sprintf("tracepoint %d will not fire at one location: %v", number, p.inlined))
+		}
+		if !r.claimReturn(p) {
+			p.probes = nil
 		}
 		for _, probe := range p.probes {
 			if err := r.register(&p.compiled, probe); err != nil {
@@ -183,23 +190,12 @@ func (r *run) add(l *location) error {
 
 func (r *run) gone(p *probe) bool { return p.planted && r.live.State(p.Probe).Kind == unloaded }
 
-// recheck compiles a location again once more of its source has come. Only the source shows
-// whether an assignment that GDB miscompiled can be repaired for certain.
-func (r *run) recheck(l *location) error {
-	p, latest := r.placements[l.id()], l.Sources[len(l.Sources)-1].Text
-	if p == nil {
-		return nil
+// noteSources passes the text of a location that is planted on to the trace file.
+func (r *run) noteSources(l *location) {
+	if p := r.placements[l.id()]; p != nil {
+		p.compiled.Sources = l.Sources
+		r.announce()
 	}
-	p.compiled.Sources = l.Sources
-	r.announce()
-	if !strings.Contains(latest, "$") || !strings.Contains(latest, "=") {
-		return nil
-	}
-	if _, err := r.prepare(l); err != nil {
-		delete(r.placements, l.id())
-		return errors.Join(err, r.unplant(p.probes))
-	}
-	return nil
 }
 
 // follow makes a tracepoint's probes match the locations that GDB has enabled.

@@ -52,6 +52,8 @@ type run struct {
 	probes []*probe
 	// passSources has, for each tracepoint number, the source that counts its passes.
 	passSources map[int]int
+	returns     map[returnID]*location
+	gaps        gaps
 
 	started, stopped time.Time
 	// startClock is CLOCK_MONOTONIC at started.
@@ -78,7 +80,8 @@ func (e *Experiment) start(pid int) error {
 	if err := e.begin(r); err != nil {
 		return errors.Join(err, r.close())
 	}
-	e.run = r
+	e.report(e.discard())
+	e.run, e.defs.held = r, nil
 	go e.poll(r)
 	return nil
 }
@@ -87,6 +90,7 @@ func (e *Experiment) newRun(pid int) (*run, error) {
 	r := &run{
 		pid: pid, defs: e.defs, modules: &modules{target: e.target, pid: pid},
 		placements: map[locationID]*placement{}, passSources: map[int]int{}, done: make(chan struct{}),
+		returns: map[returnID]*location{}, gaps: gaps{mailbox: &e.messages},
 	}
 	r.describe = func() tracefile.Definitions { return e.describe(r) }
 	var err error
@@ -102,7 +106,7 @@ func (e *Experiment) newRun(pid int) (*run, error) {
 	return r, err
 }
 
-// begin gives the last run up only once the new definitions have compiled.
+// begin keeps the last run's frames in case it fails, unless it needs their memory.
 func (e *Experiment) begin(r *run) error {
 	config := frames.Config{
 		Size: e.bufferSize(), Aggregations: len(r.bindings.ofKind(ir.Aggregation)), Streaming: e.options.Output != "",
@@ -120,9 +124,11 @@ func (e *Experiment) begin(r *run) error {
 	if err := errors.Join(e.checkMemory(config.Size), e.checkOutput(config)); err != nil {
 		return err
 	}
-	e.report(e.discard())
+	if e.run != nil && e.checkMemory(e.run.buffer.Size+config.Size) != nil {
+		e.report(e.discard())
+	}
 
-	if r.live, err = r.tracer.Begin(target.RunOptions{Buffer: config, Switches: r.switches, Notify: e.messages.post}); err != nil {
+	if r.live, err = r.tracer.Begin(target.RunOptions{Buffer: config, Switches: r.switches, Notify: r.gaps.add}); err != nil {
 		return err
 	}
 	r.buffer = r.live.Buffer()

@@ -66,7 +66,7 @@ func (e *Experiment) savePlan(w io.Writer, pid int, args string) error {
 // them as tstart would, so that no plan holds what tstart refuses.
 func (e *Experiment) planned(pid int) (*run, error) {
 	if r := e.run; r != nil && len(r.defs.locations) > 0 && (r.defs == e.defs || len(e.defs.locations) == 0) {
-		return r, nil
+		return r, r.checkUnplaced()
 	}
 	if len(e.defs.locations) == 0 {
 		return nil, errors.New("the server has no tracepoint; GDB sends them only at tstart, so use tstart and then save the plan")
@@ -76,6 +76,18 @@ func (e *Experiment) planned(pid int) (*run, error) {
 		_, err = r.prepareAll()
 	}
 	return r, err
+}
+
+// checkUnplaced compiles what has been defined or changed since the run last looked.
+func (r *run) checkUnplaced() error {
+	for _, l := range r.defs.locations {
+		if p := r.placements[l.id()]; p == nil || !sameHit(p.compiled, l.Location) {
+			if _, err := r.prepare(l); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // fileName reads a name as GDB's own commands would, with optional quotes and "~/".

@@ -3,32 +3,11 @@ package tracepoint
 import (
 	"debug/elf"
 	"fmt"
-	"io"
-	"slices"
 	"strings"
 	"unicode"
-)
 
-// symbols lists the functions and variables that an ELF file defines.
-func symbols(file io.ReaderAt) (list []elf.Symbol) {
-	// debug/elf is not hardened against malformed files.
-	defer func() {
-		if recover() != nil {
-			list = nil
-		}
-	}()
-	f, err := elf.NewFile(file)
-	if err != nil {
-		return nil
-	}
-	// Either table may be missing.
-	static, _ := f.Symbols()
-	dynamic, _ := f.DynamicSymbols()
-	return slices.DeleteFunc(append(static, dynamic...), func(s elf.Symbol) bool {
-		kind := elf.ST_TYPE(s.Info)
-		return s.Section == elf.SHN_UNDEF || kind != elf.STT_OBJECT && kind != elf.STT_FUNC
-	})
-}
+	"github.com/tpserver/tpserver/internal/elfinfo"
+)
 
 // namer returns a function that spells an address as "symbol+offset", or "". The function
 // holds the symbol tables that it has read, so it should not be kept.
@@ -40,7 +19,7 @@ func (ms *modules) namer() func(addr uint64) string {
 			return ""
 		}
 		if _, read := tables[m]; !read {
-			tables[m] = symbols(m.file)
+			tables[m] = elfinfo.Symbols(m.file)
 		}
 		for i := range tables[m] {
 			s := &tables[m][i]

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/tpserver/tpserver/internal/elfinfo"
 	"github.com/tpserver/tpserver/target"
 )
 
@@ -158,5 +159,5 @@ func objects(path, name string) []elf.Symbol {
 		return nil
 	}
 	defer file.Close()
-	return slices.DeleteFunc(symbols(file), func(s elf.Symbol) bool { return s.Name != name || elf.ST_TYPE(s.Info) != elf.STT_OBJECT })
+	return slices.DeleteFunc(elfinfo.Symbols(file), func(s elf.Symbol) bool { return s.Name != name || elf.ST_TYPE(s.Info) != elf.STT_OBJECT })
 }

@@ -130,6 +130,9 @@ func (d *dumper) reportLosses() {
 	if h.Faults > 0 {
 		d.warn("%d conditions or actions met unreadable memory, or divided by zero", h.Faults)
 	}
+	for _, gap := range h.Gaps {
+		d.warn("%s", gap)
+	}
 	switch s := h.Status; {
 	case s.Reason == tracedef.Failed:
 		d.warn("the run was ended by an error: %s", s.StopNote)

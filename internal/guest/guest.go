@@ -96,7 +96,9 @@ func (g *Guest) port(n int) string { return filepath.Join(g.dir, "port"+strconv.
 
 func (g *Guest) machine(c Config) []string {
 	// Emulation behaves alike everywhere. A virtual machine may have a /dev/kvm that opens but boots nothing.
-	accelerator := cmp.Or(os.Getenv("TPSERVER_ACCEL"), "tcg")
+	// With a thread for each processor, QEMU 7.2 can keep its translation of an int3 that the kernel
+	// has just patched away, and the guest then traps there for ever.
+	accelerator := cmp.Or(os.Getenv("TPSERVER_ACCEL"), "tcg,thread=single")
 	args := []string{
 		"-nodefaults", "-display", "none", "-no-reboot", "-accel", accelerator,
 		"-m", strconv.Itoa(cmp.Or(c.MemoryMiB, 512)), "-smp", strconv.Itoa(cmp.Or(c.CPUs, 2)),

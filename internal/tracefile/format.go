@@ -62,6 +62,8 @@ type Definitions struct {
 	PID int
 	// Threads gives names to threads. It need not be complete.
 	Threads []target.Thread
+	// Gaps tells of hits that were missed and not counted.
+	Gaps []string
 }
 
 // State says whether a file is all there is.

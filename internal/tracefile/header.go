@@ -61,6 +61,7 @@ func (h *Header) lines(usage map[place]tracedef.Usage) (changing, rest []string)
 		for _, line := range l.Lines(usage[place{l.Number, l.Addr}]) {
 			rest = append(rest, "tp "+line)
 		}
+		rest = append(rest, longSources(&l)...)
 	}
 	for _, m := range h.Modules {
 		rest = append(rest, note("module bias=%#x start=%#x end=%#x main=%t build-id=%s path=%s",
@@ -69,7 +70,24 @@ func (h *Header) lines(usage map[place]tracedef.Usage) (changing, rest []string)
 	for _, t := range h.Threads {
 		rest = append(rest, note("thread tid=%d name=%s", t.ID.TID, escape(t.Name, 100)))
 	}
+	for _, gap := range h.Gaps {
+		rest = append(rest, note("gap text=%s", escape(gap, 900)))
+	}
 	return changing, slices.DeleteFunc(rest, func(line string) bool { return len(line) > maxLine })
+}
+
+// longSources repeats a location's text in pieces, if a line of it is too long for GDB.
+func longSources(l *tracedef.Location) (notes []string) {
+	const piece = 300
+	if !slices.ContainsFunc(l.Sources, func(s tracedef.Source) bool { return 2*len(s.Text) > maxLine-100 }) {
+		return nil
+	}
+	for i, s := range l.Sources {
+		for part := range slices.Chunk([]byte(s.Text), piece) {
+			notes = append(notes, note("source tracepoint=%d address=%#x line=%d kind=%s hex=%x", l.Number, l.Addr, i, escape(s.Kind, 30), part))
+		}
+	}
+	return notes
 }
 
 func note(format string, args ...any) string {

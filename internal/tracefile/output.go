@@ -11,7 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const fileMode = 0o666
+// fileMode is that of a core file, since a trace holds the program's data.
+const fileMode = 0o600
 
 var (
 	errInUse      = errors.New("a trace run is writing to it; choose another name")

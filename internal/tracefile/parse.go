@@ -31,6 +31,9 @@ type parser struct {
 	Header
 	locations map[place]int
 	bad       bool
+	// pieces is the location whose text is being read again, and piecesLine the line that is growing.
+	pieces     place
+	piecesLine uint64
 }
 
 // readHeader also returns the offset of the first frame.
@@ -194,8 +197,30 @@ func (p *parser) note(words []string) error {
 			Path: values["path"], BuildID: values["build-id"], Main: values["main"] == "true",
 			Bias: number("bias"), Start: number("start"), End: number("end"),
 		})
+	case "gap":
+		p.Gaps = append(p.Gaps, values["text"])
+	case "source":
+		p.sourcePiece(place{int(number("tracepoint")), number("address")}, number("line"), values["kind"], p.text(values["hex"]))
 	case "thread":
 		p.Threads = append(p.Threads, target.Thread{ID: target.ThreadID{PID: p.PID, TID: int(number("tid"))}, Name: values["name"]})
 	}
 	return nil
+}
+
+// sourcePiece reads what longSources wrote. It replaces the lines for GDB, which lack the long ones.
+func (p *parser) sourcePiece(at place, line uint64, kind, text string) {
+	i, known := p.locations[at]
+	if !known {
+		return
+	}
+	l := &p.Locations[i]
+	if at != p.pieces {
+		l.Sources = nil
+	}
+	if n := len(l.Sources); n > 0 && line == p.piecesLine {
+		l.Sources[n-1].Text += text
+	} else {
+		l.Sources = append(l.Sources, tracedef.Source{Kind: kind, Text: text})
+	}
+	p.pieces, p.piecesLine = at, line
 }

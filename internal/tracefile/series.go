@@ -190,6 +190,7 @@ func (s *series) apply() bool {
 		h.Variables = union(h.Variables, d.Variables, func(v tracedef.Variable) int { return v.Number })
 		h.Locations = union(h.Locations, d.Locations, func(l tracedef.Location) place { return place{l.Number, l.Addr} })
 		h.Modules = union(h.Modules, d.Modules, func(m target.Module) target.Module { return m })
+		h.Gaps = union(h.Gaps, d.Gaps, func(gap string) string { return gap })
 		h.Threads = union(h.Threads, d.Threads, func(t target.Thread) target.ThreadID { return t.ID })
 	}
 	h.Threads = h.Threads[:min(len(h.Threads), maxThreads)]

@@ -129,13 +129,30 @@ func (k *kernel) inCode(p *place, c *catalog) error {
 		return err
 	}
 	if p.Return {
-		p.kind, p.kprobe, p.detail = kindReturn, function.addr, c.describe(function.addr)
-		return nil
+		return p.atReturn(c, function)
 	}
 	p.kind, p.kprobe, p.PC, p.detail = kindKprobe, p.Addr, p.Addr, c.describe(p.Addr)
 	branches, _ := k.listBranches(c) // without them, the kernel still refuses a kprobe at one
 	if i := slices.IndexFunc(branches, func(b branch) bool { return b.addr == p.Addr }); i >= 0 {
 		return k.atBranch(p, c, branches, branches[i])
+	}
+	return nil
+}
+
+// atReturn finds the function's entry. A cold part has a symbol too, but is reached by a jump,
+// and a return probe there would replace whatever is on top of the stack.
+func (p *place) atReturn(c *catalog, part symbol) error {
+	entries := []symbol{part}
+	if name, _, cold := strings.Cut(part.name, ".cold"); cold {
+		entries = c.all(func(s symbol) bool { return s.code && s.name == name && s.module == part.module })
+	}
+	if len(entries) != 1 {
+		return refuse("cannot tell which function %s belongs to; put the tracepoint at the function's start", c.describe(p.Addr))
+	}
+	p.kind, p.kprobe, p.detail = kindReturn, entries[0].addr, c.describe(entries[0].addr)
+	p.Function = &target.Function{Start: p.kprobe}
+	for _, alias := range c.all(func(s symbol) bool { return s.addr == p.kprobe }) {
+		p.Function.Names = append(p.Function.Names, alias.name)
 	}
 	return nil
 }

@@ -136,3 +136,12 @@ func (t *symbols) describe(addr uint64) string {
 	}
 	return text
 }
+
+func (s *symbols) all(match func(symbol) bool) (found []symbol) {
+	for _, one := range s.sorted {
+		if match(one) {
+			found = append(found, one)
+		}
+	}
+	return found
+}

@@ -34,7 +34,7 @@ func (s *space) loaderState() uint64 {
 			return s.word(at + 8)
 		}
 	}
-	if symbol, ok := main.symbols("_r_debug")["_r_debug"]; ok { // the loader was run as a program
+	if symbol, ok := main.exported("_r_debug")["_r_debug"]; ok { // the loader was run as a program
 		return symbol
 	}
 	return 0
@@ -72,8 +72,8 @@ func (d *debugger) Libraries(pid int) (main uint64, libraries []target.Library, 
 	return main, libraries, err
 }
 
-// symbols returns the addresses of those of the names that the module exports.
-func (m *module) symbols(names ...string) map[string]uint64 {
+// exported returns the addresses of those of the names that the module exports.
+func (m *module) exported(names ...string) map[string]uint64 {
 	all, _ := withFile(m, func(file io.ReaderAt) ([]elf.Symbol, error) {
 		parsed, err := elf.NewFile(file)
 		if err != nil {
@@ -125,7 +125,7 @@ func (s *space) threadBlock(pointer, linkMap uint64) uint64 {
 	// glibc describes its private fields for debuggers, as three 32-bit words that end with the offset.
 	const idField, offsetField = "_thread_db_link_map_l_tls_modid", "_thread_db_link_map_l_tls_offset"
 	vector := s.word(pointer + 8)
-	if fields := s.libc().symbols(idField, offsetField); len(fields) == 2 {
+	if fields := s.libc().exported(idField, offsetField); len(fields) == 2 {
 		field := func(name string) uint64 { return s.word(linkMap + uint64(uint32(s.word(fields[name]+8)))) }
 		if fixed := field(offsetField); int64(fixed) > 0 {
 			return pointer - fixed

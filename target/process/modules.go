@@ -30,6 +30,7 @@ type module struct {
 	// code is nil if the file cannot be analysed.
 	code    func() *native.Module
 	markers func() []marker
+	symbols func() []elf.Symbol
 	// hooks is filled in by signalHooks.
 	hooks map[uint64]native.SignalCall
 }
@@ -148,6 +149,10 @@ func (s *space) discover(first mapping) *module {
 			return nil
 		}
 		return code.Loaded(m.Bias)
+	})
+	m.symbols = sync.OnceValue(func() []elf.Symbol {
+		list, _ := withFile(m, func(file io.ReaderAt) ([]elf.Symbol, error) { return elfinfo.Symbols(file), nil })
+		return list
 	})
 	m.markers = sync.OnceValue(m.readMarkers)
 	return m

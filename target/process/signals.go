@@ -41,7 +41,7 @@ func (t *thread) examineSignals() {
 		if t.arrived = t.arrived[1:]; pass {
 			t.owe(info)
 		} else {
-			t.post(target.Event{Kind: target.Signalled, Signal: info.signal()})
+			t.post(target.Event{Kind: target.Signalled, Signal: info.signal(), Incoming: true})
 			t.pending.info = &info
 		}
 	}

@@ -1,6 +1,7 @@
 package process
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -90,8 +91,14 @@ func (tr *tracer) Locate(r target.Request) ([]target.Site, error) {
 		return nil, fmt.Errorf("the function at %#x never returns; remove $kret", r.Addr)
 	}
 	sites := make([]target.Site, len(function.Exits))
+	whole := &target.Function{Start: slices.MinFunc(function.Parts, func(a, b [2]uint64) int { return cmp.Compare(a[0], b[0]) })[0]}
+	for _, s := range m.symbols() {
+		if s.Value+m.Bias <= r.Addr && r.Addr < s.Value+m.Bias+s.Size {
+			whole.Names = append(whole.Names, s.Name)
+		}
+	}
 	for i, exit := range function.Exits {
-		sites[i] = target.Site{Request: r, PC: exit.Addr}
+		sites[i] = target.Site{Request: r, PC: exit.Addr, Function: whole}
 	}
 	return sites, nil
 }

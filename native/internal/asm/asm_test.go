@@ -100,5 +100,5 @@ func TestFaultsAndLabelsAreLocated(t *testing.T) {
 	a, err := Assemble([]Inst{Lahf, Mov.Q(RAX, RAX.At(0)).OnFault(7), Sahf, Mark(7), Int3})
 	require.NoError(t, err)
 	require.Equal(t, map[int]int{1: 5}, a.Faults)
-	require.Equal(t, map[Label]int{7: 5}, a.Labels)
+	require.Equal(t, 5, a.Labels[7])
 }

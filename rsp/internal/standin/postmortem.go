@@ -14,7 +14,11 @@ var errEnded = errors.New("the program has ended, and only its trace frames are 
 // libraries were, and takes over the tracepoints. Its callers take turns.
 type PostMortem struct {
 	target.Debugger
+	memento
+}
 
+// A memento is what is known of a process.
+type memento struct {
 	// pid is the remembered process, or 0.
 	pid       int
 	process   target.Process
@@ -28,7 +32,7 @@ func NewPostMortem(d target.Debugger) *PostMortem { return &PostMortem{Debugger:
 
 // Remember notes what GDB will ask about a live process, in place of any other.
 func (p *PostMortem) Remember(pid int) {
-	*p = PostMortem{Debugger: p.Debugger}
+	p.memento = memento{}
 	if process, err := p.Debugger.Process(pid); err == nil {
 		// Being launched makes GDB kill it on quitting, which --read-only then allows.
 		p.pid, p.process, p.process.Attached = pid, process, false
@@ -134,7 +138,7 @@ func (p *PostMortem) dismiss(pid int, live func(pid int) error) (err error) {
 		err = live(pid)
 	}
 	if err == nil && pid == p.pid {
-		*p = PostMortem{Debugger: p.Debugger}
+		p.memento = memento{}
 	}
 	return err
 }

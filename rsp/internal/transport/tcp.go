@@ -166,8 +166,22 @@ func (o Options) checkTCP(local, remote netip.AddrPort) error {
 	if len(o.Networks) > 0 && !slices.ContainsFunc(o.Networks, inside) {
 		return fmt.Errorf("%s is not in a network that --allow names", remote.Addr())
 	}
-	if o.AnyUser || !remote.Addr().IsLoopback() && remote.Addr() != local.Addr() {
+	if o.AnyUser {
 		return nil
 	}
-	return o.checkUser(tcpPeer(local, remote))
+	// A local client can choose any address of this machine as its own.
+	uid, err := tcpPeer(local, remote)
+	if err != nil && !local.Addr().IsLoopback() && !isOurs(remote.Addr()) {
+		return nil
+	}
+	return o.checkUser(uid, err)
+}
+
+// isOurs reports whether an address may be one of this machine's.
+func isOurs(addr netip.Addr) bool {
+	all, err := net.InterfaceAddrs()
+	return err != nil || addr.IsLoopback() || slices.ContainsFunc(all, func(a net.Addr) bool {
+		own, ok := a.(*net.IPNet)
+		return ok && own.IP.Equal(addr.AsSlice())
+	})
 }
