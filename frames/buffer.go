@@ -11,6 +11,8 @@ type Buffer struct {
 	Layout
 	// Nanoseconds converts the time in a frame to CLOCK_MONOTONIC.
 	Nanoseconds func(ticks uint64) int64
+	// Original, if set, takes the probes out of memory that a frame has copied.
+	Original func(addr uint64, data []byte)
 
 	mem []byte
 	// sources only grows. It is replaced whole, so that readers need no lock.
@@ -142,4 +144,7 @@ func (b *Buffer) read(offset int, source *Source, f *Frame) {
 	f.raw = append(f.raw[:0], b.mem[offset:offset+source.Shape.Size]...)
 	f.Time = b.Nanoseconds(le.Uint64(f.raw[FrameTime:]))
 	source.decode(f)
+	for i := 0; b.Original != nil && i < len(f.Memory); i++ {
+		b.Original(f.Memory[i].Addr, f.Memory[i].Data)
+	}
 }

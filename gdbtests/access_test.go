@@ -86,6 +86,7 @@ func TestReadOnlyTracesButChangesNothing(t *testing.T) {
 	require.NoFileExists(t, file)
 	a.Do("tsave " + file)
 	require.Contains(t, a.Do("signal SIGKILL"), "--read-only")
+	require.Contains(t, a.Do("signal SIGINT"), "--read-only", "the signal that reports Ctrl-C is not the program's")
 	a.finish()
 }
 

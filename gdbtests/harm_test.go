@@ -3,6 +3,7 @@ package gdbtests
 import (
 	"fmt"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -310,6 +311,9 @@ func TestProbeThatStallsTheProgramIsSwitchedOff(t *testing.T) {
 			require.Equal(t, "off", probes[1].Kind)
 			require.Contains(t, probes[1].Detail, "--trap-limit")
 			require.Positive(t, probes[0].Hits, "other probes go on")
+			file := filepath.Join(gdbtest.TempDir(t), "trace")
+			a.Do("tsave -r " + file)
+			require.Contains(t, gdbtest.Run(t, "sh", "-c", `"$0" dump "$1" 2>&1 >/dev/null`, gdbtest.Binary(t), file), "tracepoint 2 was switched off")
 			a.finish()
 		})
 	}

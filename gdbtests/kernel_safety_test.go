@@ -19,6 +19,7 @@ var kernelRefusalCases = []kernelCase{
 // kernelServerCases start servers of their own. Lockdown cannot be undone, so it comes last.
 var kernelServerCases = []kernelCase{
 	{"FirstFrameOverSerialLine", kernelFirstFrame},
+	{"AttachTo32Bits", kernelAttachTo32Bits},
 	{"NothingStaysBehind", kernelNothingStaysBehind},
 	{"WrongSymbols", kernelWrongSymbols},
 	{"HiddenAddresses", kernelHiddenAddresses},
@@ -35,6 +36,9 @@ func (b *kernelBox) plantedKprobes() string {
 func kernelRefusals(b *kernelBox) {
 	// Each step can fault, and the verifier keeps only so many branches pending.
 	walk := "init_task.tasks.next" + strings.Repeat("->next", 4200)
+	b.trace(onLoadRead)
+	b.record("load read 5")
+	b.do("delete")
 	for script, message := range map[string]string{
 		"trace *exc_int3":     "the kernel forbids a probe at exc_int3: the function is on the kprobe blacklist",
 		"trace *vfs_read+1":   "vfs_read+1 is inside an instruction",
@@ -45,6 +49,7 @@ func kernelRefusals(b *kernelBox) {
 	} {
 		b.refused("trace vfs_write\n"+script+"\ntstart", message)
 	}
+	require.Equal(b, 5, b.gdb.Status().Frames, "a refused tstart loses no frames")
 	require.Empty(b, b.plantedKprobes())
 	require.Contains(b, b.do("stepi"), "the kernel is never stopped")
 }

@@ -14,6 +14,7 @@ var kernelVariableCases = []kernelCase{
 	{"PerCPUData", kernelPerCPUData},
 	{"ThreadAndCPUVariables", kernelThreadAndCPUVariables},
 	{"ReturnProbe", kernelReturnProbe},
+	{"ReturnFromColdPart", kernelReturnFromColdPart},
 	{"Aggregation", kernelAggregation},
 	{"Recipe", kernelReadSizes},
 	{"Stack", kernelStack},
@@ -67,6 +68,15 @@ func kernelReturnProbe(b *kernelBox) {
 	require.Equal(b, kernelRows(2, 5, func(i int) []any { return []any{1000000 + i, 100 - i} }), b.frames("$t_count, $kret"))
 	require.Equal(b, "kretprobe", b.probe(number).Kind)
 	require.Contains(b, b.do("tfind 0\ninfo symbol $pc"), "ksys_read")
+}
+
+// A cold part is entered by a jump, so a return probe on it would corrupt the stack.
+func kernelReturnFromColdPart(b *kernelBox) {
+	b.declare("$kret")
+	cold := strings.Fields(b.guest.Run(b, `grep -m1 ' filp_close.cold$' /proc/kallsyms`))[0]
+	number := b.trace("*0x"+cold, "collect $kret")
+	b.do("tstart")
+	require.Regexp(b, "^filp_close;", b.probe(number).Detail)
 }
 
 func kernelAggregation(b *kernelBox) {

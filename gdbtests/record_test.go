@@ -341,3 +341,15 @@ func TestPlanOfTheManual(t *testing.T) {
 	require.Len(t, rows, 9)
 	require.Equal(t, "99 75", rows[8])
 }
+
+func TestPlanOfDefinitionsThatNeverCompiledIsRefused(t *testing.T) {
+	t.Parallel()
+	c := gdbtest.Launch(t, debuggee(t)).Dial()
+	addr := gdbtest.FindModule(t, c.PID(), "debuggee").Symbol("work")
+	c.StartRun([]uint64{addr}, "R1")
+	c.OK("QTStop")
+	c.OK(fmt.Sprintf("QTDP:9:%x:E:0:0-", addr))
+	c.OK(fmt.Sprintf("QTDP:-9:%x:M3e7,0,8", addr))
+	require.Regexp(t, "^E", c.Request(fmt.Sprintf("qRcmd,%x", "save-plan "+filepath.Join(t.TempDir(), "plan"))))
+	require.Regexp(t, "^T0", c.Request("qTStatus"))
+}

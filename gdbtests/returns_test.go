@@ -76,3 +76,13 @@ func TestReturnProbeAfterTailCallsInThreads(t *testing.T) {
 		requireCleanExit(t, g)
 	})
 }
+
+func TestInlinedFunctionsHaveNoReturn(t *testing.T) {
+	t.Parallel()
+	g := atMain(t, jumpProbes, question(t, "inlined.c"))
+	require.Contains(t, g.Fail(traceWith("twice", "collect $kret")+"tstart"), `twice is inlined into "outer"`)
+	g.Do("delete $tpnum\n" + traceWith("half", "collect $kret") + traceWith("inlined.c:5", "collect $kret"))
+	require.Contains(t, g.Do("tstart"), "will not fire at one location")
+	g.Do("continue\ntstop")
+	require.Equal(t, []string{"5 999", "4 4"}, frameRows(g, "$tracepoint", "$kret"), "a line in two copies is still one return")
+}

@@ -63,6 +63,17 @@ func TestFileSavedByTheServerHasTimesAndBuildIDs(t *testing.T) {
 	require.Empty(t, output())
 }
 
+func TestDumpKnowsCommandsThatAreTooLongForGDB(t *testing.T) {
+	t.Parallel()
+	s := collectCalls(t, "trace *inner\nactions\ncollect $rsi\ncollect $rdi"+strings.Repeat(" ", 600)+", $rdx\nend\n")
+	s.g.Do("tsave -r " + s.path)
+	text, _ := runDump(t, "--exe", s.program, s.path)
+	for _, name := range []string{"$rsi = ", "$rdi = ", "$rdx = "} {
+		require.Equal(t, 10, strings.Count(text, name), name)
+	}
+	gdbtest.Batch(t, s.program, "target tfile "+s.path+"\ntfind 9")
+}
+
 func TestDumpFollowsCallsIntoLibraries(t *testing.T) {
 	t.Parallel()
 	s := collectCalls(t, "tvariable $bt = 512\ntrace *inner\nactions\ncollect $bt\nend\ntrace *fflush\n")

@@ -200,3 +200,15 @@ func TestMisusedVariablesAreRefusedWithTheRemedy(t *testing.T) {
 	traceToDone(t, g)
 	require.Equal(t, 4, g.Status().Frames)
 }
+
+// GDB sends the text that tells good assignments from miscompiled ones only after their code.
+func TestAssignmentsAddedDuringARun(t *testing.T) {
+	t.Parallel()
+	g := atMain(t, jumpProbes, question(t, "inlined.c"))
+	g.Do("tvariable $early\ntvariable $late\ntvariable $copy\ntvariable $cast\ntrace *work if ($early += 1) > i\ntstart")
+	g.Do("trace *work if ($late += 1) > i\ntrace *work if ($cast = (int) global, $copy = $late, 0)")
+	require.Contains(t, g.Fail("trace *work if ($copy = global, 1)"), "+ 0")
+	g.Do("delete $tpnum\ncontinue\ntstop")
+	require.Equal(t, []int64{10, 10, 10, 77}, []int64{g.Int("$early"), g.Int("$late"), g.Int("$copy"), g.Int("$cast")})
+	require.Equal(t, 2*5, g.Status().Frames)
+}

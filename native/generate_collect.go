@@ -63,19 +63,24 @@ func (g *generator) putMemory(in *ir.Inst) {
 	g.putAddress(item, in.A, in.Offset)
 	from, to := g.source(rdx, in), frame.At(item.DataAt)
 
-	done := 0
-	if in.Size >= loopCopy {
-		done = in.Size / loopStep * loopStep
-		g.copyBlocks(to, from, asm.Imm(done), fault)
+	// No move ends inside an aligned variable, which another thread could then tear. A base that is
+	// not constant counts as aligned: it points to something with no member that is wider than that.
+	start := in.Offset
+	if in.A.Kind == ir.Constant {
+		start += in.A.N
 	}
-	width := min(8, 1<<(bits.Len(uint(in.Size))-1))
-	if in.Size >= vectorCopy {
-		width = vectorSize
-	}
-	// The last move overlaps the one before it, so that none reads past the range.
-	for ; done < in.Size; done += width {
-		at := min(done, in.Size-width)
-		g.copyOnce(to.Plus(at), from.Plus(at), width, fault)
+	for done, width := 0, 0; done < in.Size; done += width {
+		left := in.Size - done
+		width = min(1<<bits.TrailingZeros64(start+uint64(done)|8), 1<<(bits.Len(uint(left))-1))
+		switch {
+		case width == 8 && left >= loopCopy:
+			width = left / loopStep * loopStep
+			g.copyBlocks(to.Plus(done), from.Plus(done), asm.Imm(width), fault)
+			continue
+		case width == 8 && left >= vectorSize && in.Size >= vectorCopy:
+			width = vectorSize
+		}
+		g.copyOnce(to.Plus(done), from.Plus(done), width, fault)
 	}
 	g.markPresent(in.Item)
 	g.markPresent(in.Also...)

@@ -128,6 +128,7 @@ func (s *space) placeInt3(addr uint64) error {
 	err := s.int3s.apply(s.memory, at, int3)
 	if err == nil {
 		s.breakAt[at] = addr
+		s.logEdits(s.int3s, at)
 	}
 	return err
 }

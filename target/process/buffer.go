@@ -84,6 +84,7 @@ func (r *run) openBuffer(layout frames.Layout) (err error) {
 	layout.Lease = uint32(r.d.tid)
 	r.buffer = frames.NewBuffer(r.memory, layout)
 	r.buffer.Nanoseconds = func(ticks uint64) int64 { return int64(r.env.Clock.At(ticks)) }
+	r.buffer.Original = r.edited.hide
 	r.env.Layout = &r.buffer.Layout
 	r.d.lease.hold(r.memory[frames.GateOffset:])
 	return nil

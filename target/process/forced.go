@@ -115,16 +115,36 @@ func (t *thread) mend(sig unix.Signal) {
 		if seen&^bit(sig) != mask { // a handler is running, or the mask was set behind the C library's back
 			blocked = blocked && seen&^(mask|bit(sig)) == 0 || (mask|bit(sig))&forcible == forcible
 		}
-		// Another thread may be the one that lost the handler.
-		if lost && r.handler(sig).handler != ignoreHandler && (t.handled&bit(sig) != 0 || len(t.d.threadsOf(t.process)) == 1) {
+		// Another thread may be the one that lost the handler, and to block by mistake could be fatal.
+		if lost && r.handler(sig).handler != ignoreHandler && t.alone() {
 			blocked = true
 		}
 		if blocked && mask&bit(sig) == 0 {
 			t.setMask(mask | bit(sig))
 		}
 	}
-	if lost {
+	if !lost {
+		return
+	}
+	r.reset |= bit(sig)
+	if sig != unix.SIGTRAP || r.handler(sig).handler != ignoreHandler || t.alone() {
 		t.restoreHandler(sig)
+	} else if !r.owesIgnore {
+		r.owesIgnore, t.d.chores = true, append(t.d.chores, r.ignoreTraps)
+	}
+}
+
+func (t *thread) alone() bool { return len(t.d.threadsOf(t.process)) == 1 }
+
+// ignoreTraps has the program ignore SIGTRAP again. That discards the signal in every thread,
+// so none may be between an int3 and its stop, or it would go on from the middle of a patch.
+func (r *run) ignoreTraps() {
+	if !r.owesIgnore || !r.active() {
+		return
+	}
+	threads := r.d.halt(func(t *thread) bool { return t.process == r.owner })
+	if r.owesIgnore = false; r.active() && len(threads) > 0 {
+		threads[0].restoreHandler(unix.SIGTRAP)
 	}
 }
 
@@ -145,17 +165,32 @@ func (t *thread) restoreHandler(sig unix.Signal) {
 	})
 }
 
-// beforeDelivery keeps the copy of a handler true as the program gets that signal.
-func (t *thread) beforeDelivery(sig unix.Signal) {
+// beforeDelivery keeps the copy of a handler true as the program gets that signal. It halts the threads whose
+// probes could reset the handler first, and reports whether they must wait until Linux has looked it up.
+func (t *thread) beforeDelivery(sig unix.Signal) (guarded bool) {
 	if !t.writes || forcible&bit(sig) == 0 {
-		return
+		return false
 	}
 	r := t.space().run
-	if t.handled |= bit(sig); t.lostHandler(sig) {
-		// If another thread's probe has just done that, collecting its stop mends it.
-		t.d.halt(func(other *thread) bool { return other != t && other.process == t.process })
+	if t.handled |= bit(sig); r.handler(sig).handler == defaultHandler {
+		return false
+	}
+	lost := t.lostHandler(sig)
+	guarded = len(t.d.halt(func(other *thread) bool {
+		return other != t && other.process == t.process && (lost || other.mayReset(sig))
+	})) > 0
+	if sig == unix.SIGTRAP {
+		r.ignoreTraps()
 	}
 	if r.active() && r.handler(sig).flags&saResetHand != 0 {
 		r.buffer.Word(r.handlerOffset(sig)).Store(defaultHandler)
 	}
+	return guarded
+}
+
+// mayReset reports whether a probe that raised sig in the thread could reset its handler.
+func (t *thread) mayReset(sig unix.Signal) bool {
+	r := t.space().run
+	return t.writes && (r.handler(sig).handler == ignoreHandler ||
+		(r.reset|t.handled|r.buffer.Word(t.writer.Offset()+maskOffset).Load())&bit(sig) != 0)
 }

@@ -62,6 +62,7 @@ func (t *thread) inject(f func(injector) error) (err error) {
 	if t.gone {
 		return target.ErrGone
 	}
+	t.abortSequence()
 	in, saved := injector{t}, t.raw
 	t.undisturbed(func() {
 		if t.inCall { // the call has not begun: make another, and have Linux start this one again

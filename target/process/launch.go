@@ -1,6 +1,7 @@
 package process
 
 import (
+	"debug/elf"
 	"errors"
 	"fmt"
 	"os"
@@ -61,10 +62,22 @@ func (d *debugger) Launch(c target.Command) (stop target.Event, err error) {
 		stop = t.holdAtStart()
 		return t.setOptions(0)
 	})
+	if errors.Is(err, unix.ENOEXEC) && is32Bit(c.Args[0]) { // this kernel runs none
+		err = errNot64
+	}
 	if err != nil {
 		err = fmt.Errorf("cannot run %s: %w", c.Args[0], err)
 	}
 	return stop, err
+}
+
+func is32Bit(program string) bool {
+	file, err := elf.Open(program)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = file.Close() }()
+	return file.Class == elf.ELFCLASS32
 }
 
 // holdAtStart makes this the thread that GDB is told of first.

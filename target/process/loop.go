@@ -40,6 +40,8 @@ type loop struct {
 	newborn map[int]unix.WaitStatus
 	// ready has the stopped threads that may be able to go on.
 	ready []*thread
+	// overdue is the thread that awaitStop is to interrupt, if any.
+	overdue atomic.Pointer[thread]
 	// chores are changes that cannot be made where the need for them is seen.
 	chores []func()
 }
@@ -209,6 +211,9 @@ func (d *debugger) awaitStop(t *thread) (unix.WaitStatus, bool) {
 		w, err := wait(-1, 0)
 		switch {
 		case errors.Is(err, unix.EINTR):
+			if d.overdue.Load() == t {
+				_ = ptrace(unix.PTRACE_INTERRUPT, t.tid, 0, 0)
+			}
 		case err != nil:
 			t.retire()
 		case !w.status.Stopped() || eventOf(w.status) == unix.PTRACE_EVENT_EXIT:
@@ -223,6 +228,22 @@ func (d *debugger) awaitStop(t *thread) (unix.WaitStatus, bool) {
 		}
 	}
 	return 0, false
+}
+
+// interruptAfter bounds an awaitStop for a thread, until stop is called.
+func (d *debugger) interruptAfter(t *thread, limit time.Duration) (stop func()) {
+	var stopped atomic.Bool
+	timer := time.AfterFunc(limit, func() {
+		defer d.overdue.CompareAndSwap(t, nil)
+		for ; !stopped.Load(); time.Sleep(time.Millisecond) {
+			d.overdue.Store(t)
+			_ = unix.Tgkill(unix.Getpid(), d.tid, kickSignal)
+		}
+	})
+	return func() {
+		timer.Stop()
+		stopped.Store(true)
+	}
 }
 
 // halt stops and settles the threads that keep accepts, and returns them.

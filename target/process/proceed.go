@@ -60,12 +60,12 @@ func (t *thread) resume(sig unix.Signal) {
 	request := unix.PTRACE_CONT
 	switch {
 	case t.stepping():
-		request, t.stepFrom = unix.PTRACE_SINGLESTEP, 0
+		request, t.stepFrom, t.wait = unix.PTRACE_SINGLESTEP, 0, timedWait{}
 		if t.settled && !t.inSyscall() {
 			t.stepFrom = t.regs.Rip
 		}
 		t.sampleMask()
-	case t.watched().Syscalls || t.mayGainPrivilege():
+	case t.watched().Syscalls || t.wait.active() || t.mayGainPrivilege():
 		request = unix.PTRACE_SYSCALL
 	}
 	t.run(request, sig)

@@ -69,6 +69,9 @@ func (t *thread) reviseReturns(keep func(*pendingReturn) bool) {
 // publishReturns tells the hooks from which stack pointer on to call the server.
 func (t *thread) publishReturns() {
 	var limit uint64
+	for n := len(t.returns); n > 0 && t.returns[n-1].probe.throttled; n-- {
+		t.returns = t.returns[:n-1]
+	}
 	if n := len(t.returns); n > 0 {
 		limit = t.returns[n-1].slot
 	}

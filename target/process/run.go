@@ -40,6 +40,10 @@ type run struct {
 	// hooked is the module that has the signal hooks. modules is what was loaded at the last look.
 	hooked  *module
 	modules []*module
+	// reset has the signals whose handler a probe has ever reset. owesIgnore says that SIGTRAP's still is.
+	reset      uint64
+	owesIgnore bool
+	edited     editLog
 
 	// mu guards what follows, and each probe's report. They are read without the loop's help.
 	mu     sync.Mutex
@@ -81,6 +85,7 @@ func (r *run) begin(p *process) error {
 		return err
 	}
 	s.run = r
+	r.edited.add(s.int3s)
 	s.patcher.KeepCalls = strings.Contains(readStatus(threads[0].id())["x86_Thread_features"], "shstk")
 	for _, t := range s.d.live(s.holds) {
 		t.joinRun()
@@ -206,6 +211,7 @@ func (r *run) end(why string) {
 	r.mu.Unlock()
 	s := r.space
 	s.change(func() {
+		r.ignoreTraps()
 		r.lowerSemaphores(s.memory)
 		for addr := range r.sites {
 			s.patcher.Set(addr, nil)

@@ -92,12 +92,21 @@ func (t *thread) deliver() {
 	if stopSignals&bit(sig) != 0 {
 		t.process.overridden = false
 	}
-	if t.beforeDelivery(sig); t.stop != signalStop {
+	guarded := t.beforeDelivery(sig)
+	if t.stop != signalStop || t.gone {
+		t.enlist()
 		return
+	}
+	if t.wait.active() && t.notices(sig) {
+		t.wait = timedWait{}
 	}
 	t.due = t.due[1:]
 	t.requeue()
 	_ = ptraceWith(unix.PTRACE_SETSIGINFO, t.tid, 0, &info)
+	if guarded { // it stops again as it enters the handler
+		_ = ptrace(unix.PTRACE_INTERRUPT, t.tid, 0, 0)
+		defer t.d.collectUntil(func() bool { return !t.running })
+	}
 	t.resume(sig)
 }
 

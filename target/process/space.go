@@ -131,7 +131,12 @@ func (s *space) hide(addr uint64, buf []byte) {
 }
 
 // Patch, Unpatch and Write are for the patcher.
-func (s *space) Patch(addr uint64, data []byte) error { return s.patches.apply(s.memory, addr, data) }
+func (s *space) Patch(addr uint64, data []byte) error {
+	err := s.patches.apply(s.memory, addr, data)
+	s.logEdits(s.patches, addr)
+	return err
+}
+
 func (s *space) Unpatch(addr uint64)                  { s.patches.undo(s.memory, addr) }
 func (s *space) Write(addr uint64, data []byte) error { return s.memory.write(addr, data) }
 

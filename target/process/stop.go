@@ -86,27 +86,10 @@ func (t *thread) interruptedBy(sig unix.Signal) {
 	}
 }
 
-// impatient has the system calls that fail with EINTR after a mere stop; see signal(7).
-var impatient = []uint64{
-	unix.SYS_EPOLL_WAIT, unix.SYS_EPOLL_PWAIT, unix.SYS_EPOLL_PWAIT2, unix.SYS_RT_SIGTIMEDWAIT,
-	unix.SYS_SEMOP, unix.SYS_SEMTIMEDOP, unix.SYS_IO_GETEVENTS, unix.SYS_IO_URING_ENTER,
-	unix.SYS_READ, unix.SYS_READV, unix.SYS_RECVFROM, unix.SYS_RECVMSG, unix.SYS_RECVMMSG,
-	unix.SYS_WRITE, unix.SYS_WRITEV, unix.SYS_SENDTO, unix.SYS_SENDMSG, unix.SYS_SENDMMSG,
-	unix.SYS_ACCEPT, unix.SYS_ACCEPT4, unix.SYS_CONNECT,
-}
-
-// keepWaiting has an interrupted system call start again, unless a signal handler runs.
-func (t *thread) keepWaiting() {
-	if regs := t.raw; int64(regs.Rax) == -int64(unix.EINTR) && slices.Contains(impatient, regs.Orig_rax) {
-		regs.Rax = errnoWord(restartNoHandler)
-		t.store(regs)
-	}
-}
-
 func errnoWord(errno int64) uint64 { return uint64(errno) }
 
 func (t *thread) atSyscall() {
-	if _, ours := t.space().patcher.Body(t.raw.Rip); ours || t.borrowed {
+	if _, ours := t.space().patcher.Body(t.raw.Rip); ours || t.borrowed || t.followWait() {
 		return
 	}
 	if t.process.hidden {

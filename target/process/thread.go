@@ -1,6 +1,8 @@
 package process
 
 import (
+	"time"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/tpserver/tpserver/native"
@@ -48,6 +50,7 @@ type thread struct {
 	groupStopped bool
 	raw          unix.PtraceRegs
 	debug        debugSlots
+	wait         timedWait
 
 	// What the program would see, once settled.
 	settled bool
@@ -195,10 +198,7 @@ func (t *thread) settle() {
 	point, whole := patcher.Resolve(t.raw.Rip)
 	if place, inBody := patcher.Body(t.raw.Rip); !whole && inBody {
 		t.jump(t.raw.Rip - place.Base + place.Twin)
-		t.undisturbed(func() {
-			for !t.settled && t.runToStop(unix.PTRACE_CONT) {
-			}
-		})
+		t.undisturbed(t.finishHit)
 		return
 	}
 	if !whole {
@@ -210,6 +210,24 @@ func (t *thread) settle() {
 	}
 	t.settleAt(point)
 	t.passed = passed && t.fired
+}
+
+// finishHit runs a twin to its end. A load there may wait for ever, as for a page that another
+// halted thread would supply through userfaultfd. After a while it counts as a fault.
+func (t *thread) finishHit() {
+	const patience = time.Second
+	for alive := true; alive && !t.settled; {
+		start, stop := time.Now(), t.d.interruptAfter(t, patience)
+		alive = t.runToStop(unix.PTRACE_CONT)
+		if stop(); t.stop != interruptStop || t.settled || time.Since(start) < patience {
+			continue
+		}
+		if place, ok := t.space().patcher.Body(t.raw.Rip); ok {
+			if recovery, ok := place.Body.Faults[int(t.raw.Rip-place.Base)]; ok {
+				t.jump(place.Base + uint64(recovery))
+			}
+		}
+	}
 }
 
 // settleAt declares that the thread's raw registers stand for that point of the program.

@@ -44,6 +44,9 @@ func (t *thread) charge(addr uint64, what string) {
 		return
 	}
 	r, guilty := t.space().run, site.live
+	if n := len(t.returns); len(guilty) == 0 && n > 0 { // it is for this return that the site traps
+		guilty = []*probe{t.returns[n-1].probe}
+	}
 	if what == faulting {
 		faulty := slices.DeleteFunc(slices.Clone(guilty), func(p *probe) bool { return r.buffer.Count(p.Policy.Source, frames.Faults) == 0 })
 		if len(faulty) > 0 {

@@ -65,3 +65,8 @@ func TestClosedSocketHasNoOwner(t *testing.T) {
 	require.True(t, ok)
 	require.Equal(t, 1000, uid)
 }
+
+func TestClientOfLoopbackIsLocalWhateverItsAddress(t *testing.T) {
+	err := Options{}.checkTCP(netip.MustParseAddrPort("127.0.0.1:1234"), netip.MustParseAddrPort("192.0.2.1:5"))
+	require.ErrorContains(t, err, "cannot tell which user")
+}
