@@ -112,6 +112,9 @@ func (t *thread) land(addr uint64, landing native.Landing) {
 		t.chargeStray(landing.Probes)
 	case s.breakpointAt(addr) != nil || s.interprets(addr):
 		t.arrive(addr)
+	case s.run != nil && s.run.owesIgnore: // the halt for that would put the thread back before the trap
+		t.arrive(addr)
+		t.charge(addr, trapping)
 	default:
 		t.jump(landing.Entry)
 		t.charge(addr, trapping)
