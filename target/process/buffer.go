@@ -94,39 +94,6 @@ func errBufferSize(size int, err error) error {
 	return fmt.Errorf("cannot get memory for a buffer of %d bytes: %w; lower trace-buffer-size", size, err)
 }
 
-// populate allocates the buffer and enters it in the program's page tables, so that no hit faults.
-// The program may run meanwhile, but no probe has been added.
-func (r *run) populate() error {
-	if r.file < 0 {
-		return nil
-	}
-	b := r.buffer
-	for _, part := range [][2]int{{0, b.WritersOffset}, {b.WriterOffset(muteWriter), b.Total}} {
-		err := error(unix.EINTR)
-		for err == unix.EINTR { //nolint:errorlint // a bare errno
-			err = unix.Fallocate(r.file, 0, int64(part[0]), int64(part[1]-part[0]))
-		}
-		if err != nil {
-			return errBufferSize(b.Size, err)
-		}
-		r.touch(r.populator, part[0]+pageSize-1, part[1])
-	}
-	return nil
-}
-
-// touch has the program write a zero at an offset in the buffer, and at the same place in each later page up to end.
-func (r *run) touch(tid, offset, end int) {
-	const batch = 1024
-	var zeros [batch]byte
-	for offset < end {
-		var places []unix.RemoteIovec
-		for ; offset < end && len(places) < batch; offset += pageSize {
-			places = append(places, unix.RemoteIovec{Base: uintptr(r.buffer.Base) + uintptr(offset), Len: 1})
-		}
-		_, _ = unix.ProcessVMWritev(tid, []unix.Iovec{{Base: &zeros[0], Len: uint64(len(places))}}, places, 0)
-	}
-}
-
 // tracing is a thread's part in a run.
 type tracing struct {
 	// gs is the address of the thread's block, which the program sees as a base of 0.

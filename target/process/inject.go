@@ -26,7 +26,12 @@ func (s *space) inject(f func(injector) error) error {
 	if len(threads) == 0 {
 		return target.ErrGone
 	}
-	// One that was waiting is in the middle of nothing. One inside a call would have to finish it.
+	return leastDisturbed(threads).inject(f)
+}
+
+// leastDisturbed picks a stopped thread to borrow. One that was waiting is in the
+// middle of nothing. One inside a call would have to finish it.
+func leastDisturbed(threads []*thread) *thread {
 	rank := func(t *thread) int {
 		switch {
 		case t.inCall:
@@ -36,7 +41,7 @@ func (s *space) inject(f func(injector) error) error {
 		}
 		return 1
 	}
-	return slices.MinFunc(threads, func(a, b *thread) int { return cmp.Compare(rank(a), rank(b)) }).inject(f)
+	return slices.MinFunc(threads, func(a, b *thread) int { return cmp.Compare(rank(a), rank(b)) })
 }
 
 // inject lends a stopped thread to f, and then leaves it as it was.
@@ -114,9 +119,14 @@ func (in injector) advance(request int) error {
 }
 
 func (in injector) call(number uint64, args ...uint64) (uint64, error) {
+	return in.callAt(in.t.space().gadget, number, args...)
+}
+
+// callAt runs code that ends with a system call.
+func (in injector) callAt(pc, number uint64, args ...uint64) (uint64, error) {
 	const lastErrno = 4095
 	t, regs := in.t, in.t.raw
-	regs.Rip, regs.Rax, regs.Orig_rax = t.space().gadget, number, errnoWord(-1)
+	regs.Rip, regs.Rax, regs.Orig_rax = pc, number, errnoWord(-1)
 	for i, arg := range args {
 		*[]*uint64{&regs.Rdi, &regs.Rsi, &regs.Rdx, &regs.R10, &regs.R8, &regs.R9}[i] = arg
 	}

@@ -79,7 +79,7 @@ func (r *run) begin(p *process) error {
 	case threads[0].raw.Cs != codeSegment64:
 		return errNot64
 	}
-	r.owner, r.space, r.env.PID, r.populator = p, s, p.pid, threads[0].tid
+	r.owner, r.space, r.env.PID, r.populator = p, s, p.pid, leastDisturbed(threads).tid
 	if err := r.openBuffer(frames.NewLayout(r.options.Buffer)); err != nil {
 		s.unmapAll()
 		return err
