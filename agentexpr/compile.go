@@ -26,7 +26,7 @@ func Compile(d Definition) (*Program, error) {
 			return nil, err
 		}
 	}
-	p.actions = x.actions
+	p.actions, p.holdsPC = x.actions, x.holdsPC
 
 	result, ok := optimize.Run(lower(p, x.items))
 	if !ok {

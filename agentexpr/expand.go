@@ -18,6 +18,7 @@ type expander struct {
 	items   []frames.Item
 	// registers are collected, and reads are operands.
 	registers, reads amd64.Groups
+	holdsPC          bool
 
 	out expression
 }
@@ -28,6 +29,7 @@ func (x *expander) register(n int) {
 	x.reads |= amd64.HostLayout().Registers[n].Group
 	if n == amd64.RIP && x.PC != 0 {
 		x.emit(opConst, x.PC)
+		x.holdsPC = true
 		return
 	}
 	x.emit(opReg, uint64(n))

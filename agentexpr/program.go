@@ -63,6 +63,8 @@ type Program struct {
 
 	condition expression
 	actions   []expression
+	// holdsPC says that PC is a constant in the code.
+	holdsPC bool
 }
 
 // Machine is a stopped thread, as the interpreter sees it.

@@ -15,7 +15,11 @@ import (
 // Compile generates the code for the probes at one address, which run in the order given.
 // If it fails, the hits can still be interpreted.
 func Compile(hits []Hit, env *Environment) (*Body, error) {
-	return compileFor(amd64.HostFeatures(), hits, env)
+	t, err := compileFor(amd64.HostFeatures(), hits, env)
+	if err != nil {
+		return nil, err
+	}
+	return t.body, nil
 }
 
 // A workspace keeps lists of instructions for the next compilation, which is then three times as fast.
@@ -26,7 +30,8 @@ type workspace struct {
 
 var workspaces = sync.Pool{New: func() any { return new(workspace) }}
 
-func compileFor(cpu *amd64.Features, hits []Hit, env *Environment) (*Body, error) {
+// compileFor's blanks are valid only for a single hit.
+func compileFor(cpu *amd64.Features, hits []Hit, env *Environment) (*template, error) {
 	w, _ := workspaces.Get().(*workspace)
 	defer workspaces.Put(w)
 	var labels asm.Label
@@ -54,7 +59,7 @@ func compileFor(cpu *amd64.Features, hits []Hit, env *Environment) (*Body, error
 	for i, label := range escapes {
 		body.Escapes[code.Labels[label]] = i
 	}
-	return body, nil
+	return &template{body, w.generator.blanks, code.Tagged}, nil
 }
 
 func checkHit(cpu *amd64.Features, hit Hit, env *Environment) error {

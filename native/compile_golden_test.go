@@ -47,8 +47,9 @@ func TestListings(t *testing.T) {
 		require.NoError(t, err)
 		layout := testLayout(frames.Config{Size: 5 << 20, LargestFrame: p.Shape.Size, Aggregations: 1})
 		env := &Environment{Layout: &layout, Clock: Clock{Ticks: 1 << 40, Nanoseconds: 1 << 39, Scale: 1 << 31}}
-		body, err := compileFor(c.cpu, []Hit{{p, &frames.Policy{Source: 2, Tracepoint: 1}}}, env)
+		made, err := compileFor(c.cpu, []Hit{{p, &frames.Policy{Source: 2, Tracepoint: 1}}}, env)
 		require.NoError(t, err)
+		body := made.body
 
 		var listing strings.Builder
 		listing.WriteString(ir.Text(p.Code) + "\n")

@@ -153,3 +153,43 @@ func (c *coverage) add(hits []Hit, o *axtest.Outcome, wrapped bool) {
 		}
 	}
 }
+
+func TestTemplatesGiveTheSameCode(t *testing.T) {
+	shared := 0
+	for seed := range uint64(200) {
+		g := axtest.NewGenerator(seed, axtest.Options{
+			Memory: axtest.Region{Addr: 0x10000, Data: make([]byte, 4096)}, PC: probePC, Registers: []int{amd64.RAX, amd64.RSP, amd64.RIP},
+		})
+		d := g.Definition()
+		plain := d
+		plain.AtMarker = false
+		if _, err := agentexpr.Compile(plain); err == nil {
+			d = plain
+		}
+		var cache agentexpr.Cache
+		var compiler Compiler
+		var last *Body
+		for range 8 {
+			d.PC = 1 + g.Uint64N(1<<(30+g.IntN(4)))
+			policy := &frames.Policy{Source: g.IntN(2 * frames.WriterSources), Tracepoint: g.IntN(300), PassSource: g.IntN(9), PassCount: g.Uint64N(2)}
+			fresh, err := agentexpr.Compile(d)
+			require.NoError(t, err)
+			cached, err := cache.Compile(d)
+			require.NoError(t, err)
+			if compiler.Environment == nil {
+				layout := frames.NewLayout(frames.Config{Size: 1 << 20, LargestFrame: fresh.Shape.Size, Writers: 1, CPUs: 1, Aggregations: 8})
+				compiler.Environment = &Environment{Layout: &layout, Switches: seed%2 == 0}
+			}
+			want, err := Compile([]Hit{{fresh, policy}}, compiler.Environment)
+			require.NoError(t, err)
+			got, err := compiler.Compile([]Hit{{cached, policy}})
+			require.NoError(t, err)
+			require.Equal(t, want, got, "seed %d", seed)
+			if last != nil && reflect.ValueOf(last.Escapes).Pointer() == reflect.ValueOf(got.Escapes).Pointer() {
+				shared++
+			}
+			last = got
+		}
+	}
+	require.Greater(t, shared, 50, "bodies that came from a template")
+}

@@ -49,8 +49,9 @@ var roomy = frames.Config{Size: 1 << 20}
 
 func (x *trial) compile(cpu *amd64.Features) {
 	var err error
-	x.body, err = compileFor(cpu, x.hits, &x.env)
+	made, err := compileFor(cpu, x.hits, &x.env)
 	require.NoError(x.t, err)
+	x.body = made.body
 	x.load(x.body, x.NewWriter(0, testTID))
 }
 

@@ -1,6 +1,7 @@
 package native
 
 import (
+	"github.com/tpserver/tpserver/agentexpr"
 	"slices"
 
 	"github.com/tpserver/tpserver/frames"
@@ -19,7 +20,11 @@ import (
 //
 // A false condition thus takes no jump, and pays for no register of the actions.
 type generator struct {
-	Hit
+	Program *agentexpr.Program
+	traits
+	// first is the hit that the blanks are filled in for.
+	first  Hit
+	blanks []blank
 	*Environment
 	cpu *amd64.Features
 
@@ -48,7 +53,7 @@ type generator struct {
 // generate starts afresh, and makes labels after the one given. Its code is right only if stackSize is what it uses.
 func (g *generator) generate(cpu *amd64.Features, hit Hit, env *Environment, labels asm.Label, stackSize int) {
 	*g = generator{
-		Hit: hit, Environment: env, cpu: cpu, abandoned: map[bool]asm.Label{},
+		Program: hit.Program, traits: traitsOf(hit), first: hit, Environment: env, cpu: cpu, abandoned: map[bool]asm.Label{},
 		straight: g.straight[:0], passed: g.passed[:0], cold: g.cold[:0], rare: g.rare[:0], drafts: g.drafts[:0],
 	}
 	g.irLabels, g.labels = labels, labels+asm.Label(hit.Program.Labels)
@@ -120,7 +125,7 @@ func (g *generator) instruction(in *ir.Inst) {
 	case ir.Guard:
 		g.guard(g.target(in.Label))
 	case ir.CountFault:
-		g.count(g.Policy.Source, frames.Faults)
+		g.count(frames.Faults)
 	case ir.Load:
 		g.load(in)
 	case ir.Context:

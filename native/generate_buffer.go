@@ -29,7 +29,10 @@ func (g *generator) guard(closed asm.Label) {
 	g.apply(asm.Cmp, base.Plus(frames.GateOffset), asm.Imm(g.Layout.Lease))
 	g.emit(asm.NotEqual.Jump(closed))
 	if g.Switches {
-		g.emit(asm.Cmp.B(base.Plus(frames.SwitchesOffset+g.Policy.Tracepoint), asm.Imm(0)), asm.NotEqual.Jump(closed))
+		g.fill(func(h Hit) asm.Inst {
+			return asm.Cmp.B(base.Plus(frames.SwitchesOffset+h.Policy.Tracepoint), asm.Imm(0))
+		})
+		g.emit(asm.NotEqual.Jump(closed))
 	}
 	g.emit(asm.Cmp.L(asm.GS.At(frames.WriterMagic), asm.Imm(frames.Magic)).OnFault(g.giveUp), asm.NotEqual.Jump(g.giveUp))
 
@@ -42,18 +45,28 @@ func (g *generator) guard(closed asm.Label) {
 }
 
 // count adds to a counter that all writers share.
-func (g *generator) count(source int, c frames.Counter) {
-	g.emit(asm.Add.Q(g.shared(rax, frames.CounterOffset(source, c)), asm.Imm(1)).Locked())
+func (g *generator) count(c frames.Counter) {
+	g.emit(asm.Add.Q(g.counter(rax, c), asm.Imm(1)).Locked())
+}
+
+// counter points r at one of the hit's counters.
+func (g *generator) counter(r asm.Reg, c frames.Counter) asm.Mem {
+	base := g.address(0)
+	g.fill(func(h Hit) asm.Inst {
+		source := h.Policy.Source
+		if c == frames.Passes {
+			source = h.Policy.PassSource
+		}
+		return asm.Mov.Q(r, base+asm.Imm(frames.CounterOffset(source, c)))
+	})
+	return r.At(0)
 }
 
 // stop mirrors frames.Buffer.Stop. It changes rcx and rdx.
 func (g *generator) stop(why frames.Stop) {
 	word := g.shared(rcx, frames.StopOffset)
-	g.emit(
-		asm.Mov.L(rdx, asm.Imm(int(why)|g.Policy.Tracepoint<<frames.StopShift)),
-		asm.Xor.L(rax, rax),
-		asm.Cmpxchg.L(word, rdx).Locked(),
-	)
+	g.fill(func(h Hit) asm.Inst { return asm.Mov.L(rdx, asm.Imm(int(why)|h.Policy.Tracepoint<<frames.StopShift)) })
+	g.emit(asm.Xor.L(rax, rax), asm.Cmpxchg.L(word, rdx).Locked())
 }
 
 // releaseChunk changes rdx. The writer forgets its chunk before another can take it.
@@ -89,11 +102,11 @@ func (g *generator) takeChunk(reserved, dropped asm.Label) {
 			asm.Jump(reserved),
 		)
 	}
-	if g.emit(asm.Mark(full)); !g.Policy.Optional {
+	if g.emit(asm.Mark(full)); !g.optional {
 		g.stop(frames.StopFull)
 	}
 	g.emit(asm.Mark(drop))
-	g.count(g.Policy.Source, frames.Drops)
+	g.count(frames.Drops)
 	g.emit(asm.Mov.Q(frame, g.address(l.ScratchOffset)), asm.Jump(dropped))
 }
 

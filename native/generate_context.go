@@ -47,7 +47,7 @@ func (g *generator) fetchTicks(read asm.Inst) {
 
 // abandon ends the hit as a fault, and leaves its frame uncommitted.
 func (g *generator) abandon() {
-	g.count(g.Policy.Source, frames.Faults)
+	g.count(frames.Faults)
 	if g.stack.admitted {
 		g.setBusy(0)
 		g.emit(asm.Jump(g.finish))

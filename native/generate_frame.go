@@ -8,11 +8,11 @@ import (
 
 // admit mirrors frames.Buffer.Admit and the first half of frames.Writer.Act.
 func (g *generator) admit() {
-	if g.Policy.PassCount != 0 {
+	if g.passCount != 0 {
 		g.borrow(rcx, rdx)
 		g.emit(asm.Mov.L(rax, asm.Imm(1)))
-		g.emit(asm.Xadd.Q(g.shared(rcx, frames.CounterOffset(g.Policy.PassSource, frames.Passes)), rax).Locked())
-		g.apply(asm.Cmp, rax, asm.Imm(g.Policy.PassCount-1))
+		g.emit(asm.Xadd.Q(g.counter(rcx, frames.Passes), rax).Locked())
+		g.apply(asm.Cmp, rax, asm.Imm(g.passCount-1))
 		g.rarely(asm.AboveEqual, func() {
 			g.emit(asm.Above.Jump(g.finish))
 			g.stop(frames.StopPassCount)
@@ -71,8 +71,10 @@ func (g *generator) setBusy(busy asm.Imm) {
 
 func (g *generator) putHeader() {
 	g.stamp(frame.At(frames.FrameTime))
+	g.fill(func(h Hit) asm.Inst {
+		return asm.Or.L(rax, asm.Imm(h.Policy.Source<<(8*(frames.FrameSource-frames.FrameCPU))))
+	})
 	g.emit(
-		asm.Or.L(rax, asm.Imm(g.Policy.Source<<(8*(frames.FrameSource-frames.FrameCPU)))),
 		asm.Mov.L(frame.At(frames.FrameCPU), rax),
 		asm.Mov.L(rax, asm.GS.At(frames.WriterTID)),
 		asm.Mov.L(frame.At(frames.FrameTID), rax),
@@ -88,7 +90,12 @@ func (g *generator) putGeneral(to asm.Mem) {
 			g.move(to.Plus(8*n), g.stack.original(r))
 		}
 	}
-	g.move(to.Plus(8*amd64.RIP), asm.Imm(g.Program.PC))
+	if pc := to.Plus(8 * amd64.RIP); g.widePC {
+		g.fill(func(h Hit) asm.Inst { return asm.Mov.Q(rax, asm.Imm(h.Program.PC)) })
+		g.move(pc, rax)
+	} else {
+		g.fill(func(h Hit) asm.Inst { return asm.Mov.Q(pc, asm.Imm(h.Program.PC)) })
+	}
 	g.fetchRegister(amd64.EFLAGS)
 	g.emit(asm.Mov.L(to.Plus(frames.GeneralFlags), rax))
 	for i, segment := range segmentRegisters {
@@ -134,10 +141,10 @@ func (g *generator) commit() {
 			g.rarely(asm.NotEqual, g.releaseChunk)
 		}
 	}
-	if source := g.Policy.Source; source < frames.WriterSources {
-		g.emit(asm.Add.Q(asm.GS.At(frames.WriterHits+8*source), asm.Imm(1)))
+	if g.ownCounter {
+		g.fill(func(h Hit) asm.Inst { return asm.Add.Q(asm.GS.At(frames.WriterHits+8*h.Policy.Source), asm.Imm(1)) })
 	} else {
-		g.count(source, frames.Hits)
+		g.count(frames.Hits)
 	}
 	g.setBusy(0)
 }

@@ -83,8 +83,6 @@ func (g *generator) operand(o ir.Operand) asm.Operand {
 		return asm.Imm(o.N)
 	case o.Kind == ir.Temp:
 		return g.value(int(o.N))
-	case o.N == amd64.RIP:
-		return asm.Imm(g.Program.PC)
 	case o.N == amd64.OrigRAX:
 		return asm.Imm(-1) // a probe never runs inside a system call
 	case o.N == amd64.GSBase:

@@ -136,7 +136,7 @@ func (r *run) program(d agentexpr.Definition) (*agentexpr.Program, error) {
 	if _, limited := r.tracer.(target.GeneralOnly); limited {
 		d.Lacks = amd64.All &^ (amd64.General | amd64.PC)
 	}
-	program, err := agentexpr.Compile(d)
+	program, err := r.programs.Compile(d)
 	if err != nil {
 		return nil, err
 	}

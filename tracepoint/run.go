@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/tpserver/tpserver/agentexpr"
 	"github.com/tpserver/tpserver/frames"
 	"github.com/tpserver/tpserver/internal/ir"
 	"github.com/tpserver/tpserver/internal/tracedef"
@@ -34,6 +35,7 @@ type run struct {
 	pid      int
 	defs     *definitions
 	bindings bindings
+	programs agentexpr.Cache
 	watches  map[int]target.Watch
 	tracer   target.Tracer
 	modules  *modules

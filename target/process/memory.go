@@ -58,12 +58,12 @@ type edit struct {
 func (e *edit) end() uint64 { return e.addr + uint64(len(e.data)) }
 
 // intact reports whether the edit is still there. The program may have unmapped or rewritten that code.
-func (e *edit) intact(m memory) bool {
+func (e *edit) intact(m store) bool {
 	now := make([]byte, len(e.data))
 	return m.read(e.addr, now) == len(now) && bytes.Equal(now, e.data)
 }
 
-func (e *edit) undo(m memory) {
+func (e *edit) undo(m store) {
 	if e.intact(m) {
 		_ = m.write(e.addr, e.original)
 	}
@@ -91,7 +91,7 @@ func (l edits) search(addr uint64) (int, bool) {
 	return slices.BinarySearchFunc(l, addr, func(e *edit, addr uint64) int { return cmp.Compare(e.addr, addr) })
 }
 
-func (l *edits) apply(m memory, addr uint64, data []byte) error {
+func (l *edits) apply(m store, addr uint64, data []byte) error {
 	e := &edit{addr, make([]byte, len(data)), data}
 	if len(l.within(addr, e.end())) > 0 {
 		return fmt.Errorf("another probe has changed the code at %#x", addr)
@@ -108,7 +108,7 @@ func (l *edits) apply(m memory, addr uint64, data []byte) error {
 	return nil
 }
 
-func (l *edits) undo(m memory, addr uint64) {
+func (l *edits) undo(m store, addr uint64) {
 	if i, ok := l.search(addr); ok {
 		(*l)[i].undo(m)
 		*l = slices.Delete(*l, i, i+1)

@@ -141,8 +141,9 @@ func (r *run) update(sites []*site) (err error) {
 		}
 		changes = append(changes, replanting{site: s, next: next})
 	}
+	compiler := &native.Compiler{Environment: &r.env}
 	changes, err = parallel.Map(changes, func(c replanting) (_ replanting, err error) {
-		if c.want, err = r.generate(c.site, c.next); err != nil {
+		if c.want, err = r.generate(compiler, c.site, c.next); err != nil {
 			err = fmt.Errorf("tracepoint %d: %w", c.next[len(c.next)-1].Policy.Tracepoint, err)
 		}
 		return c, err
@@ -164,7 +165,7 @@ func (r *run) update(sites []*site) (err error) {
 }
 
 // generate returns what the patcher is to plant for these probes, or nil.
-func (r *run) generate(s *site, probes []*probe) (*native.Want, error) {
+func (r *run) generate(compiler *native.Compiler, s *site, probes []*probe) (*native.Want, error) {
 	if r.noCode != "" || len(probes) == 0 && s.hook == nil && !s.exit {
 		return nil, nil
 	}
@@ -179,7 +180,7 @@ func (r *run) generate(s *site, probes []*probe) (*native.Want, error) {
 		}
 	}
 	if len(hits) > 0 {
-		body, err := native.Compile(hits, &r.env)
+		body, err := compiler.Compile(hits)
 		if err != nil {
 			return nil, err
 		}

@@ -19,6 +19,8 @@ import (
 type space struct {
 	d      *debugger
 	memory memory
+	// batch stands in for memory while the patcher works.
+	batch *batch
 	// via names the space in /proc.
 	via target.ThreadID
 
@@ -111,7 +113,7 @@ func (s *space) change(f func()) {
 		s.run.dropUnloaded()
 	}
 	f()
-	s.patcher.Apply()
+	s.batched(s.patcher.Apply)
 	s.placeBreakpoints()
 	for _, t := range s.d.live(s.holds) {
 		t.flush()
@@ -120,7 +122,7 @@ func (s *space) change(f func()) {
 
 // Read shows memory as it would be without us.
 func (s *space) Read(addr uint64, buf []byte) int {
-	n := s.memory.read(addr, buf)
+	n := s.code().read(addr, buf)
 	s.hide(addr, buf[:n])
 	return n
 }
@@ -132,13 +134,13 @@ func (s *space) hide(addr uint64, buf []byte) {
 
 // Patch, Unpatch and Write are for the patcher.
 func (s *space) Patch(addr uint64, data []byte) error {
-	err := s.patches.apply(s.memory, addr, data)
+	err := s.patches.apply(s.code(), addr, data)
 	s.logEdits(s.patches, addr)
 	return err
 }
 
-func (s *space) Unpatch(addr uint64)                  { s.patches.undo(s.memory, addr) }
-func (s *space) Write(addr uint64, data []byte) error { return s.memory.write(addr, data) }
+func (s *space) Unpatch(addr uint64)                  { s.patches.undo(s.code(), addr) }
+func (s *space) Write(addr uint64, data []byte) error { return s.code().write(addr, data) }
 
 func (d *debugger) ReadMemory(pid int, addr uint64, buf []byte) (n int, err error) {
 	err = d.withProcess(pid, func(p *process) error {

@@ -12,7 +12,11 @@ type Assembly struct {
 	Labels []int
 	// Faults maps the offset of each instruction made with OnFault to that of its label.
 	Faults map[int]int
+	Tagged []Place
 }
+
+// A Place is where an instruction with a tag is.
+type Place struct{ Tag, Start, End int }
 
 const shortJump, nearJump, nearBranch = 2, 5, 6
 
@@ -49,6 +53,9 @@ func Assemble(program []Inst) (*Assembly, error) {
 			out.jump(in, sizes[i], offsets[marks[in.label]]-offsets[i+1])
 		default:
 			out.code, plain.code = append(out.code, plain.code[:sizes[i]]...), plain.code[sizes[i]:]
+			if in.tag != 0 {
+				a.Tagged = append(a.Tagged, Place{in.tag, offsets[i], offsets[i+1]})
+			}
 			if in.label != 0 {
 				a.Faults[offsets[i]] = offsets[marks[in.label]]
 			}

@@ -63,6 +63,7 @@ type Inst struct {
 	bytes    string
 	// label is the one that is marked or jumped to, or where to go on after a fault.
 	label Label
+	tag   int
 }
 
 // Sized makes an instruction on operands of that many bytes.
@@ -109,6 +110,19 @@ func (in Inst) Locked() Inst {
 func (in Inst) OnFault(to Label) Inst {
 	in.label = to
 	return in
+}
+
+// Tagged asks for the instruction's place in the Assembly. The tag must not be 0.
+func (in Inst) Tagged(tag int) Inst {
+	in.tag = tag
+	return in
+}
+
+// Replace encodes an instruction other than a jump over old, and reports whether it has just that length.
+func (in Inst) Replace(old []byte) bool {
+	e := encoder{code: old[:0:len(old)]}
+	e.encode(&in)
+	return e.err == nil && len(e.code) == len(old)
 }
 
 // Mark puts a label here.

@@ -2,7 +2,7 @@ package transport
 
 import (
 	"io"
-	"syscall"
+	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -15,24 +15,19 @@ const briskGap = 200 * time.Microsecond
 // Sleeping and being woken would take longer than serving most of them.
 type eager struct {
 	io.ReadWriteCloser
-	input syscall.RawConn
+	input *os.File
 	brisk bool
 }
 
 // eagerly wraps a connection whose reads come from input.
-func eagerly(conn io.ReadWriteCloser, input any) io.ReadWriteCloser {
-	if file, ok := input.(syscall.Conn); ok {
-		if raw, err := file.SyscallConn(); err == nil {
-			return &eager{ReadWriteCloser: conn, input: raw}
-		}
-	}
-	return conn
+func eagerly(conn io.ReadWriteCloser, input *os.File) io.ReadWriteCloser {
+	return &eager{ReadWriteCloser: conn, input: input}
 }
 
 func (e *eager) Read(p []byte) (int, error) {
 	start := time.Now()
 	if e.brisk {
-		_ = e.input.Control(func(fd uintptr) { // if that fails, so does the read
+		control(e.input, func(fd int) {
 			for fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}; time.Since(start) < briskGap; {
 				if n, _ := unix.Poll(fds, 0); n != 0 {
 					return

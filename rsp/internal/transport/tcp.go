@@ -147,7 +147,7 @@ func merge(sockets []net.Listener, o Options) *Listener {
 		case c := <-arrivals:
 			local, remote := addrPort(c.LocalAddr()), addrPort(c.RemoteAddr())
 			peer := fmt.Sprintf("from host %s, port %d", remote.Addr(), remote.Port())
-			return &Conn{eagerly(c, c), peer, func() error { return o.checkTCP(local, remote) }}, nil
+			return &Conn{adopt(c), peer, func() error { return o.checkTCP(local, remote) }}, nil
 		}
 	}
 	return &Listener{Kind: Socket, Accept: accept, Close: sync.OnceValue(func() error {

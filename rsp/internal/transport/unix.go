@@ -37,7 +37,8 @@ func listenUnix(path string, o Options) (*Listener, error) {
 		if err != nil {
 			return nil, err
 		}
-		return &Conn{eagerly(c, c), "using " + path, func() error { return o.checkUser(unixPeer(c.(*net.UnixConn))) }}, nil
+		verdict := o.checkUser(unixPeer(c.(*net.UnixConn)))
+		return &Conn{adopt(c), "using " + path, func() error { return verdict }}, nil
 	}
 	return &Listener{Kind: Socket, Banner: "Listening on " + path, Accept: accept, Close: l.Close}, nil
 }
