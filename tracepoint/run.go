@@ -16,7 +16,7 @@ import (
 const (
 	// Writers make no system call, so nothing can wake the server when they end a run. The probes stay
 	// in, inert, until it looks: every shortestPoll, and ever more rarely while there are no hits.
-	shortestPoll, longestPoll = 100 * time.Millisecond, 10 * time.Second
+	shortestPoll, longestPoll = 100 * time.Millisecond, 30 * time.Second
 	// surveyInterval spaces the looks at which modules are loaded.
 	surveyInterval = time.Second
 )
@@ -174,7 +174,7 @@ func (e *Experiment) poll(r *run) {
 		case <-time.After(wait):
 		}
 		e.mu.Lock()
-		if wait = min(2*wait, longestPoll); e.run == r && e.running() {
+		if wait = min(4*wait, longestPoll); e.run == r && e.running() {
 			if now := r.tally().hits; now != hits {
 				hits, wait = now, shortestPoll
 			}

@@ -6,7 +6,7 @@ type store interface {
 	write(addr uint64, data []byte) error
 }
 
-// A batch spares the many small reads and writes of patching a system call each.
+// A batch spares the many small reads and writes of the program's code a system call each.
 // No thread may run the program's code until it has been flushed.
 type batch struct {
 	memory memory

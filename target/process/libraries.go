@@ -64,8 +64,12 @@ func (s *space) libraries() (main uint64, libraries []target.Library) {
 func (d *debugger) Libraries(pid int) (main uint64, libraries []target.Library, err error) {
 	err = d.withProcess(pid, func(p *process) error {
 		main, libraries = p.space.libraries()
-		if libc := p.space.libc(); libc != nil && !libc.Main {
-			go libc.flow() // every run needs it, and tstart should not wait
+		// Most runs need these, and tstart should not wait. A large one would cost a user who only debugs.
+		const small = 4 << 20
+		for _, m := range []*module{p.space.libc(), p.space.mainModule()} {
+			if m != nil && m.End-m.Start <= small {
+				go m.flow()
+			}
 		}
 		return nil
 	})

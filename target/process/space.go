@@ -140,7 +140,7 @@ func (s *space) Patch(addr uint64, data []byte) error {
 }
 
 func (s *space) Unpatch(addr uint64)                  { s.patches.undo(s.code(), addr) }
-func (s *space) Write(addr uint64, data []byte) error { return s.code().write(addr, data) }
+func (s *space) Write(addr uint64, data []byte) error { return s.memory.write(addr, data) }
 
 func (d *debugger) ReadMemory(pid int, addr uint64, buf []byte) (n int, err error) {
 	err = d.withProcess(pid, func(p *process) error {

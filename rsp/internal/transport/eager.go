@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"errors"
 	"io"
 	"os"
 	"time"
@@ -24,19 +25,23 @@ func eagerly(conn io.ReadWriteCloser, input *os.File) io.ReadWriteCloser {
 	return &eager{ReadWriteCloser: conn, input: input}
 }
 
-func (e *eager) Read(p []byte) (int, error) {
+func (e *eager) Read(p []byte) (n int, err error) {
 	start := time.Now()
 	if e.brisk {
 		control(e.input, func(fd int) {
-			for fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}; time.Since(start) < briskGap; {
-				if n, _ := unix.Poll(fds, 0); n != 0 {
+			for time.Since(start) < briskGap {
+				// The read below deals with the end, and with all other errors.
+				var err error
+				if n, err = unix.Preadv2(fd, [][]byte{p}, -1, unix.RWF_NOWAIT); !errors.Is(err, unix.EAGAIN) {
 					return
 				}
 				_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // GDB may be waiting for this processor
 			}
 		})
 	}
-	n, err := e.ReadWriteCloser.Read(p)
+	if n <= 0 {
+		n, err = e.ReadWriteCloser.Read(p)
+	}
 	e.brisk = time.Since(start) < briskGap
 	return n, err
 }
