@@ -29,22 +29,34 @@ func benchCommands(s *session) {
 				times.add("start"+server, start)
 				times.add("pause"+server, pause)
 			})
+			s.isolated(func(t gdbtest.TB) { times.add("held"+server, timeStartHeld(t, server, s.load())) })
 			s.isolated(func(t gdbtest.TB) { times.add("save"+server, timeSave(t, server, s.load())) })
 		}
 	}
 	t := s.table("Milliseconds", tpserver, gdbserver)
 	for _, row := range [][2]string{
-		{"start", "`tstart` with 1,000 tracepoints"},
+		{"held", "`tstart` with 1,000 tracepoints, at a breakpoint"},
+		{"start", "The same while the program runs"},
 		{"pause", "The program's longest pause meanwhile"},
 		{"save", "`tsave` of 100,000 frames"},
 	} {
 		t.row(row[1], times.median(row[0]+tpserver), times.median(row[0]+gdbserver))
 	}
-	s.atMost("`tstart` / gdbserver's", times.median("start"+tpserver)/times.median("start"+gdbserver), 1)
+	s.atMost("`tstart` at a breakpoint / gdbserver's", times.median("held"+tpserver)/times.median("held"+gdbserver), 1)
+	s.atMost("`tstart` while running / gdbserver's", times.median("start"+tpserver)/times.median("start"+gdbserver), 1)
 	s.atMost("`tsave` / gdbserver's", times.median("save"+tpserver)/times.median("save"+gdbserver), 1)
 	s.isolated(func(t gdbtest.TB) {
 		s.atMost("Per cent of a CPU that an idle server uses", idleLoad(t, s.load()), 0.01)
 	})
+}
+
+// timeInGDB returns the milliseconds that a command takes.
+func timeInGDB(t gdbtest.TB, g *gdbtest.GDB, command string) (took float64) {
+	out := g.Do(fmt.Sprintf("python import time; t = time.monotonic(); gdb.execute(%q); print('took', 1000 * (time.monotonic() - t))", command))
+	_, figure, _ := strings.Cut(out, "took ")
+	_, err := fmt.Sscan(figure, &took)
+	require.NoError(t, err, out)
+	return took
 }
 
 // runFreely starts load.c in non-stop mode, so that it runs while GDB works.
@@ -56,15 +68,27 @@ func runFreely(t gdbtest.TB, server, program, mode, setup string) (*gdbtest.Serv
 	return running, g
 }
 
-// timeStart returns the milliseconds that tstart takes, and the longest for which the program stood still.
-func timeStart(t gdbtest.TB, server, program string) (start, pause float64) {
+func traceMany() string {
 	var setup strings.Builder
 	for i := range manyTracepoints {
 		fmt.Fprintf(&setup, "trace *site%d\n", manyTracepoints+i)
 	}
-	_, g := runFreely(t, server, program, "spin", setup.String()+"set default-collect word")
+	return setup.String() + "set default-collect word"
+}
+
+func timeStartHeld(t gdbtest.TB, server, program string) float64 {
+	g := launch(t, server, nil, program, "spin").GDB(program, "tbreak ready")
+	g.Do("continue\n" + traceMany())
+	took := timeInGDB(t, g, "tstart")
+	require.True(t, g.Status().Running)
+	return took
+}
+
+// timeStart returns the milliseconds that tstart takes, and the longest for which the program stood still.
+func timeStart(t gdbtest.TB, server, program string) (start, pause float64) {
+	_, g := runFreely(t, server, program, "spin", traceMany())
 	g.Do("set var longest_pause = 0")
-	start = milliseconds(func() { g.Do("tstart") })
+	start = timeInGDB(t, g, "tstart")
 	// The program notes a pause only once it runs again.
 	time.Sleep(20 * time.Millisecond)
 	pause = float64(g.Int("longest_pause")) / 1e6
@@ -77,7 +101,7 @@ func timeSave(t gdbtest.TB, server, program string) float64 {
 	g := launch(t, server, nil, program, "plain", fmt.Sprint(savedFrames)).GDB(program)
 	g.Do(w.script())
 	file := filepath.Join(gdbtest.TempDir(t), "saved")
-	took := milliseconds(func() { g.Do("tsave " + file) })
+	took := timeInGDB(t, g, "tsave "+file)
 	g.Do(fmt.Sprintf("kill\ntarget tfile %s\ntfind %d", file, savedFrames-1))
 	require.EqualValues(t, 42, g.Int("word"))
 	return took

@@ -51,6 +51,9 @@ type session struct {
 
 	files    hostio.Files
 	document document
+	piece    tracePiece
+	// afterReply is work to do while GDB reads the reply.
+	afterReply func()
 	// pages has the replies still to come of each list that GDB reads in several packets.
 	pages map[listing][]string
 }
@@ -168,6 +171,10 @@ func (s *session) handle(r request, name, args []byte) {
 	}
 	if c.traits&resumes != 0 {
 		s.deliver()
+	}
+	if s.piece.ready = false; s.afterReply != nil {
+		s.afterReply()
+		s.afterReply = nil
 	}
 }
 

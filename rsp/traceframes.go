@@ -83,12 +83,32 @@ func (s *session) readTrace(in *packet.Scanner) error {
 	if err := in.End(); err != nil {
 		return err
 	}
+	piece := &s.piece
+	if !piece.ready || piece.offset != offset || piece.length != length {
+		s.readPiece(offset, length)
+	}
+	if s.reply = append(s.reply, piece.hex...); len(piece.hex) == 0 {
+		s.reply.Text("l")
+	} else {
+		// tsave asks for small pieces, and takes longer over each than the server needs for the next.
+		s.afterReply = func() { s.readPiece(offset+uint64(len(piece.hex)/2), length) }
+	}
+	return piece.err
+}
+
+// A tracePiece is a part of the trace buffer. It is ready only for the next packet, and only if that asks for it.
+type tracePiece struct {
+	ready          bool
+	offset, length uint64
+	hex            packet.Reply
+	err            error
+}
+
+func (s *session) readPiece(offset, length uint64) {
 	buf := s.buffer(length)
 	n, err := s.experiment.ReadTrace(offset, buf)
-	if s.reply.Hex(buf[:n]); n == 0 {
-		s.reply.Text("l")
-	}
-	return err
+	s.piece = tracePiece{true, offset, length, s.piece.hex[:0], err}
+	s.piece.hex.Hex(buf[:n])
 }
 
 func (s *session) saveTrace(in *packet.Scanner) error {
