@@ -17,7 +17,8 @@ func init() { register("commands", benchCommands) }
 const (
 	manyTracepoints = 1000
 	savedFrames     = 100_000
-	idleTime        = 8 * time.Second
+	// idleTime takes in two of the looks that the server has at a run without hits.
+	idleTime = 40 * time.Second
 )
 
 func benchCommands(s *session) {
@@ -123,7 +124,7 @@ func idleLoad(t gdbtest.TB, program string) float64 {
 		}
 		return total
 	}
-	time.Sleep(idleTime / 4) // for the work of tstart to end
+	time.Sleep(2 * time.Second) // for the work of tstart to end
 	before := used()
 	time.Sleep(idleTime)
 	load := 100 * float64(used()-before) / float64(idleTime)
