@@ -69,7 +69,7 @@ func (b *Buffer) Groups(slot int) (groups []Group, overflow uint64) {
 			continue
 		}
 		g.Key = int64(b.word(entry+GroupKey).Load() ^ GroupKeyMask)
-		g.Sum = int64(b.word(entry + GroupSum).Load())
+		g.Sum = int64(b.word(entry+GroupSum).Load() + b.word(entry+GroupOwnSum).Load())
 		g.Max = int64(b.word(entry+GroupMax).Load() ^ signBit)
 		g.Min = int64(^b.word(entry+GroupMin).Load() ^ signBit)
 		groups = append(groups, g)

@@ -113,6 +113,10 @@ const (
 	// GroupBuckets counts samples: negative ones, zeros, then one bucket for each bit length.
 	GroupBuckets = 32
 	NumBuckets   = 65
+	// GroupOwner has the 32-bit id of the one thread that may add to GroupOwnSum, which needs no lock.
+	// The samples add up to that and GroupSum.
+	GroupOwner  = GroupBuckets + 8*NumBuckets
+	GroupOwnSum = GroupOwner + 8
 
 	GroupSpare = 1<<(64-GroupShift) + GroupProbes
 	// AggregationOverflow, from the table's start, counts samples whose group found no entry.

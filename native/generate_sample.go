@@ -22,10 +22,11 @@ func (g *generator) sample(in *ir.Inst) {
 	g.emit(asm.Not.Q(rcx))
 	g.raise(group.Plus(frames.GroupMin))
 
+	g.addToSum(group, value)
+
 	// The highest bit of 2*value+1 is the value's bit length, and defined for 0 too.
 	v := g.inRegister(value, rcx)
 	g.emit(
-		asm.Add.Q(group.Plus(frames.GroupSum), v).Locked(),
 		asm.Lea.Q(rax, v.At(1).Indexed(v, 0)),
 		asm.Bsr.Q(rax, rax),
 		asm.Test.Q(v, v),
@@ -34,6 +35,18 @@ func (g *generator) sample(in *ir.Inst) {
 		asm.Add.Q(group.Plus(frames.GroupBuckets+8).Indexed(rax, 3), asm.Imm(1)).Locked(),
 		asm.Mark(done),
 	)
+}
+
+// addToSum spares the first thread of each group a locked instruction, which is a third of a sample's cost.
+func (g *generator) addToSum(group asm.Mem, value asm.Operand) {
+	owner, added := group.Plus(frames.GroupOwner), g.label()
+	shared := g.slowPath(func() {
+		taken := g.label()
+		g.emit(asm.Cmp.L(owner, asm.Imm(0)), asm.NotEqual.Jump(taken), asm.Xor.L(rax, rax), asm.Cmpxchg.L(owner, rcx).Locked(), asm.Mark(taken))
+		g.emit(asm.Add.Q(group.Plus(frames.GroupSum), g.inRegister(value, rcx)).Locked(), asm.Jump(added))
+	})
+	g.emit(asm.Mov.L(rcx, asm.GS.At(frames.WriterTID)), asm.Cmp.L(owner, rcx), asm.NotEqual.Jump(shared))
+	g.emit(asm.Add.Q(group.Plus(frames.GroupOwnSum), g.inRegister(value, rcx)), asm.Mark(added))
 }
 
 // raise makes a word at least rcx.
