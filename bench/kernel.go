@@ -80,7 +80,7 @@ func (k *kernelCase) underServer(t gdbtest.TB, load caller) float64 {
 	g := gdbtest.Serve(t, "--kernel", gdbtest.AnyPort).GDB("")
 	marker := regexp.MustCompile(`raw_syscalls/sys_enter +n +(0x\w+)`).FindStringSubmatch(g.Do("info static-tracepoint-markers"))
 	require.NotNil(t, marker, "the event raw_syscalls/sys_enter")
-	script := fmt.Sprintf("tvariable $sum\nset trace-buffer-size %d\ntrace *%s if $current_task_pid == %d%s\nactions\ncollect $sum = %s\nend\ntstart",
+	script := fmt.Sprintf("tvariable $sum\ntvariable $marker_arg1\nset trace-buffer-size %d\ntrace *%s if $current_task_pid == %d%s\nactions\ncollect $sum = %s\nend\ntstart",
 		64<<20, marker[1], load.PID, k.condition, kernelSum)
 	g.Do(strings.ReplaceAll(script, "ID", "$marker_arg1"))
 	cost := load.cost(t)

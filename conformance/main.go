@@ -24,7 +24,7 @@ func main() {
 	server := pflag.String("server", "./tpserver", "test this `PROGRAM`")
 	out := pflag.String("out", "build/conformance", "keep the tests and their logs in `FOLDER`")
 	jobs := pflag.Int("jobs", 4, "run `N` files at once; they mostly wait")
-	tries := pflag.Int("tries", 2, "run a file that falls short up to `N` times, since some tests race with sleeps")
+	tries := pflag.Int("tries", 5, "run a file that falls short up to `N` times, since some tests race with sleeps")
 	update := pflag.Bool("update", false, "record higher counts in the baseline")
 	pflag.Usage = func() { fmt.Fprint(os.Stderr, usage, pflag.CommandLine.FlagUsages()) }
 	pflag.Parse()

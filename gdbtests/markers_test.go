@@ -24,13 +24,15 @@ func markerAt(t *testing.T, g *gdbtest.GDB, name string) string {
 	return "*" + m[1]
 }
 
+const declareArguments = "tvariable $marker_arg0\ntvariable $marker_arg1\ntvariable $marker_arg2\ntvariable $marker_arg3\ntvariable $marker_arg4\n"
+
 func TestMarkersHaveArgumentsAndSemaphores(t *testing.T) {
 	t.Parallel()
 	forEachProbeKind(t, func(t *testing.T, kind probeKind) {
 		for _, flags := range [][]string{nil, {"-O0", "-no-pie", "-fno-pie"}} {
 			g := atMainOfMarkers(t, kind, flags...)
 			markerAt(t, g, "shop/idle")
-			g.Do(traceWith(markerAt(t, g, "shop/order")+" if $marker_arg0 < 0",
+			g.Do(declareArguments + traceWith(markerAt(t, g, "shop/order")+" if $marker_arg0 < 0",
 				"collect $_sdata, $marker_arg0, $marker_arg1, $marker_arg3", "collect/s (char *) $marker_arg2") +
 				traceWith(markerAt(t, g, "store/put")+" if $marker_arg0 == 2", "teval $group_by = 0"))
 			traceToDone(t, g)
@@ -57,7 +59,7 @@ func TestMarkerSemaphoreKeepsTheCountOfOtherTracers(t *testing.T) {
 	require.Equal(t, 10, g.Status().Frames)
 	require.EqualValues(t, 2, g.Int("shop_order_semaphore"))
 
-	g.Do("delete tracepoints\ntrace " + order + " if $marker_arg4")
+	g.Do(declareArguments + "delete tracepoints\ntrace " + order + " if $marker_arg4")
 	require.Contains(t, g.Fail("tstart"), "this marker has 4 arguments")
 	require.EqualValues(t, 2, g.Int("shop_order_semaphore"))
 }
@@ -65,7 +67,7 @@ func TestMarkerSemaphoreKeepsTheCountOfOtherTracers(t *testing.T) {
 func TestMarkerByGDBsOwnName(t *testing.T) {
 	t.Parallel()
 	g := atMainOfMarkers(t, jumpProbes)
-	g.Do(traceWith("-probe-stap shop:order", "collect $marker_arg0") + "condition $tpnum $marker_arg0 > 0")
+	g.Do(declareArguments + traceWith("-probe-stap shop:order", "collect $marker_arg0") + "condition $tpnum $marker_arg0 > 0")
 	traceToDone(t, g)
 	require.Equal(t, []string{"1", "2"}, frameRows(g, "$marker_arg0"))
 	g.Do("tfind none\ndelete tracepoints")

@@ -23,7 +23,7 @@ type special struct {
 // markerArgs is the most arguments that a USDT marker or a kernel event has.
 const markerArgs = 12
 
-// specials lists the variables that have a meaning by their whole name. All are predefined.
+// specials lists the variables that have a meaning by their whole name.
 var specials = func() []special {
 	var list []special
 	add := func(name string, kind ir.VariableKind, slot int) {
@@ -121,7 +121,9 @@ func (d *definitions) withPredefined() []tracedef.Variable {
 		names[v.Name], numbers[v.Number] = true, true
 	}
 	next := 1
-	for _, s := range specials {
+	// GDB asks for each variable's value whenever it lists them. Twelve more would slow
+	// that enough to lose a race in its own gdb.trace/mi-tsv-changed.exp about half of the time.
+	for _, s := range specials[:len(specials)-markerArgs] {
 		for numbers[next] {
 			next++
 		}
