@@ -183,7 +183,7 @@ func TestMisusedVariablesAreRefusedWithTheRemedy(t *testing.T) {
 		{traceWith("work", "teval $n = $stop_after"), "$stop_after cannot be read", "teval $stop_after = 100"},
 		{"trace work if $bt", "$bt can only be collected", "collect $bt"},
 		{"tvariable $bt = -1\n" + traceWith("work", "collect $bt"), "$bt is a size", "tvariable $bt = BYTES"},
-		{"trace work if $marker_arg0", "only at a marker", "info static-tracepoint-markers"},
+		{"tvariable $marker_arg0\ntrace work if $marker_arg0", "only at a marker", "info static-tracepoint-markers"},
 		{traceWith("work", "collect $_sdata"), "only at a marker", "info static-tracepoint-markers"},
 		{traceWith("work", "collect $watch_val"), "need a watch", "monitor watch"},
 		{traceWith("work", "collect $current_task"), "only in the kernel", "$current_task_pid"},
