@@ -69,18 +69,20 @@ func (g *generator) putMemory(in *ir.Inst) {
 	if in.A.Kind == ir.Constant {
 		start += in.A.N
 	}
-	for done, width := 0, 0; done < in.Size; done += width {
+	for done := 0; done < in.Size; {
 		left := in.Size - done
-		width = min(1<<bits.TrailingZeros64(start+uint64(done)|8), 1<<(bits.Len(uint(left))-1))
+		width := min(1<<bits.TrailingZeros64(start+uint64(done)|8), 1<<(bits.Len(uint(left))-1))
 		switch {
 		case width == 8 && left >= loopCopy:
 			width = left / loopStep * loopStep
 			g.copyBlocks(to.Plus(done), from.Plus(done), asm.Imm(width), fault)
-			continue
 		case width == 8 && left >= vectorSize && in.Size >= vectorCopy:
 			width = vectorSize
+			fallthrough
+		default:
+			g.copyOnce(to.Plus(done), from.Plus(done), width, fault)
 		}
-		g.copyOnce(to.Plus(done), from.Plus(done), width, fault)
+		done += width
 	}
 	g.markPresent(in.Item)
 	g.markPresent(in.Also...)
