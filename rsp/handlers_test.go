@@ -195,7 +195,7 @@ func TestReadOnly(t *testing.T) {
 	// A signal that a thread has stopped with may be passed on.
 	for _, packet := range []string{"vCont;c", "vCont;C1e:p500000.500001;c"} {
 		c.Send(packet)
-		f.queue(target.Event{Thread: otherThread, Signal: syscall.SIGUSR1})
+		f.queue(target.Event{Thread: otherThread, Signal: syscall.SIGUSR1, Incoming: true})
 		require.Regexp(t, "^T1e", c.Receive())
 	}
 	defer f.lock()()
