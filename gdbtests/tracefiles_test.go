@@ -3,6 +3,7 @@ package gdbtests
 import (
 	"encoding/json"
 	"fmt"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -45,6 +46,43 @@ func TestSavedFilesHaveRegistersInGDB(t *testing.T) {
 			require.Equal(t, 2, strings.Count(text, "*call = {n = 4, "), c.save)
 		}
 	}
+}
+
+// GDB cannot take "collect/s", or an ftrace on a short instruction, from a file.
+func TestFilesOpenWhateverTheTracepointsWere(t *testing.T) {
+	t.Parallel()
+	program := gdbtest.Compile(t, "testdata/strings.c", "-O0", "-no-pie")
+	const run = "ftrace *say\nactions\ncollect/s said.last\ncol /s80 said.first\nend\ntrace say\nactions\ncollect text\nend\n" +
+		"break done\ntstart\ncontinue\ntstop\n"
+	requireStrings := func(t *testing.T, target string) {
+		out := gdbtest.Batch(t, program, "target "+target+"\ntfind 2\ntdump\ntfind")
+		require.Regexp(t, `said.last = 0x\w+ "one"\nsaid.first = 0x\w+ "none yet"\n`, out, target)
+		require.Contains(t, out, "Found trace frame 3, tracepoint 2", target)
+	}
+
+	t.Run("saved", func(t *testing.T) {
+		t.Parallel()
+		// With no program at first, GDB asks for the tracepoints only as it saves them.
+		g, path := gdbtest.StartGDB(t, program), filepath.Join(t.TempDir(), "trace")
+		g.Do(fmt.Sprintf("target extended-remote %s\nset remote exec-file %s\ntbreak main\nrun\n%s",
+			gdbtest.Serve(t, "--multi", gdbtest.AnyPort).Addr, program, run))
+		for i, c := range []struct{ save, target string }{{"tsave", "tfile"}, {"tsave -r", "tfile"}, {"tsave -ctf", "ctf"}} {
+			g.Do(fmt.Sprintf("%s %s%d", c.save, path, i))
+			requireStrings(t, fmt.Sprintf("%s %s%d", c.target, path, i))
+		}
+	})
+	t.Run("streamed", func(t *testing.T) {
+		t.Parallel()
+		path := filepath.Join(t.TempDir(), "trace")
+		gdbtest.Serve(t, "--output", path, gdbtest.AnyPort, program).Script(program, run)
+		requireStrings(t, "tfile "+path)
+	})
+	t.Run("a later GDB gets what was typed", func(t *testing.T) {
+		t.Parallel()
+		server := gdbtest.Serve(t, gdbtest.AnyPort, program)
+		server.Script(program, "set disconnected-tracing on\n"+run+"disconnect")
+		require.Contains(t, server.Script(program, "info tracepoints"), "collect/s said.last")
+	})
 }
 
 func TestFileSavedByTheServerHasTimesAndBuildIDs(t *testing.T) {

@@ -45,8 +45,8 @@ type session struct {
 	persistent map[breakpointID]bool
 	// noThreadLocals is set by a libthread_db search path that leads nowhere.
 	noThreadLocals bool
-	// uploaded says that GDB has asked for the tracepoints before.
-	uploaded bool
+	// acquainted says that GDB has asked for the tracepoints before, or has defined its own.
+	acquainted bool
 	view     kernelView
 
 	files    hostio.Files

@@ -9,7 +9,10 @@ import (
 	"github.com/tpserver/tpserver/tracepoint"
 )
 
-func (s *session) initTrace(*packet.Scanner) error { return s.experiment.Init() }
+func (s *session) initTrace(*packet.Scanner) error {
+	s.acquainted = true
+	return s.experiment.Init()
+}
 
 func (s *session) defineLocation(in *packet.Scanner) error {
 	if in.Accept("-") {
@@ -168,13 +171,15 @@ func (s *session) variableValue(in *packet.Scanner) error {
 // shortestFast is the shortest instruction on which GDB accepts an ftrace that it reads from a file.
 const shortestFast = 5
 
-// locationPages serves GDB once as it connects, and after that only for tsave.
+// locationPages serves GDB once as it connects to a program, and after that only for tsave.
 func (s *session) locationPages() (pages []string, err error) {
-	saving := s.uploaded
-	s.uploaded = true
+	saving := s.acquainted
+	s.acquainted = true
 	for _, l := range s.experiment.Locations() {
-		if saving && l.FastLength < shortestFast {
-			l.FastLength = 0
+		if saving {
+			if l.Sources = l.SourcesForFile(); l.FastLength < shortestFast {
+				l.FastLength = 0
+			}
 		}
 		pages = append(pages, l.Lines(s.experiment.Usage(l.Number, l.Addr))...)
 	}

@@ -16,7 +16,7 @@ type actions struct {
 func parseActions(sources []tracedef.Source) (a actions) {
 	items := &a.hit
 	for _, source := range sources {
-		command, rest := splitCommand(source.Text)
+		command, rest := source.Command()
 		switch {
 		case source.Kind == "at":
 			a.at = source.Text
@@ -30,17 +30,6 @@ func parseActions(sources []tracedef.Source) (a actions) {
 		}
 	}
 	return a
-}
-
-// splitCommand leaves out a modifier, such as that of "collect/s80".
-func splitCommand(line string) (command, rest string) {
-	line = strings.TrimSpace(line)
-	rest = strings.TrimLeft(line, "abcdefghijklmnopqrstuvwxyz-")
-	command, rest = line[:len(line)-len(rest)], strings.TrimSpace(rest)
-	if modified, ok := strings.CutPrefix(rest, "/s"); ok {
-		rest = strings.TrimLeft(modified, "0123456789")
-	}
-	return command, rest
 }
 
 // splitItems splits at the commas that are outside brackets and quotes.

@@ -30,12 +30,6 @@ type Action struct {
 	Code           []byte   `json:",omitempty"`
 }
 
-// Source is a piece of the text that the user typed, kept so that another GDB can recreate the tracepoint.
-type Source struct {
-	Kind string // "at", "cond" or "cmd"
-	Text string
-}
-
 // Location is one address of a tracepoint. A tracepoint with several has one for each.
 type Location struct {
 	Number      int

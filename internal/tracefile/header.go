@@ -54,7 +54,7 @@ func (h *Header) lines(usage map[place]tracedef.Usage) (changing, rest []string)
 	}
 	for _, l := range slices.Backward(h.Locations) {
 		// Reading a file, GDB refuses ftrace on a short instruction or in code that it cannot read.
-		l.FastLength, l.Static = 0, false
+		l.FastLength, l.Static, l.Sources = 0, false, l.SourcesForFile()
 		if 2*len(l.Condition) > maxLine-100 {
 			l.Condition = nil // GDB goes by the condition's source
 		}
