@@ -101,15 +101,20 @@ func TestFileSavedByTheServerHasTimesAndBuildIDs(t *testing.T) {
 	require.Empty(t, output())
 }
 
-func TestDumpKnowsCommandsThatAreTooLongForGDB(t *testing.T) {
+func TestFilesKeepCommandsThatAreTooLongForGDB(t *testing.T) {
 	t.Parallel()
-	s := collectCalls(t, "trace *inner\nactions\ncollect $rsi\ncollect $rdi"+strings.Repeat(" ", 600)+", $rdx\nend\n")
-	s.g.Do("tsave -r " + s.path)
-	text, _ := runDump(t, "--exe", s.program, s.path)
-	for _, name := range []string{"$rsi = ", "$rdi = ", "$rdx = "} {
-		require.Equal(t, 10, strings.Count(text, name), name)
+	gap := strings.Repeat(" ", 1100)
+	s := collectCalls(t, "trace *inner if 1"+strings.Repeat(" && $rsp", 100)+"\nactions\ncollect $rsi\n"+
+		"collect $rdi"+gap+", $rdx\ncollect $rcx +"+gap+"1\nend\n")
+	for save, inDump := range map[string][]string{"tsave -r ": {"$rsi = ", "$rdi = ", "$rdx = ", " 1 = "}, "tsave ": {"$rsi = ", "$rdi = ", "$rdx = "}} {
+		s.g.Do(save + s.path)
+		text, _ := runDump(t, "--exe", s.program, s.path)
+		for _, name := range inDump {
+			require.Equal(t, 10, strings.Count(text, name), save+name)
+		}
+		open, _ := runDump(t, "--exe", s.program, "--format", "gdb", s.path)
+		require.Regexp(t, `\$rsi = .*\n\$rdi = .*\n\$rdx = `, gdbtest.Batch(t, s.program, open+"tfind 9\ntdump"), save)
 	}
-	gdbtest.Batch(t, s.program, "target tfile "+s.path+"\ntfind 9")
 }
 
 func TestDumpFollowsCallsIntoLibraries(t *testing.T) {

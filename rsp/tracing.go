@@ -177,7 +177,7 @@ func (s *session) locationPages() (pages []string, err error) {
 	s.acquainted = true
 	for _, l := range s.experiment.Locations() {
 		if saving {
-			if l.Sources = l.SourcesForFile(); l.FastLength < shortestFast {
+			if l, _ = l.ForFile(); l.FastLength < shortestFast {
 				l.FastLength = 0
 			}
 		}

@@ -1,10 +1,6 @@
 package dump
 
-import (
-	"strings"
-
-	"github.com/tpserver/tpserver/internal/tracedef"
-)
+import "github.com/tpserver/tpserver/internal/tracedef"
 
 // actions is what the user typed for a tracepoint.
 type actions struct {
@@ -16,7 +12,7 @@ type actions struct {
 func parseActions(sources []tracedef.Source) (a actions) {
 	items := &a.hit
 	for _, source := range sources {
-		command, rest := source.Command()
+		command := source.Command()
 		switch {
 		case source.Kind == "at":
 			a.at = source.Text
@@ -25,31 +21,9 @@ func parseActions(sources []tracedef.Source) (a actions) {
 			items = &a.step
 		case command == "end":
 			items = &a.hit
-		case len(command) >= len("col") && strings.HasPrefix("collect", command):
-			*items = append(*items, splitItems(rest)...)
+		default:
+			*items = append(*items, source.Collected()...)
 		}
 	}
 	return a
-}
-
-// splitItems splits at the commas that are outside brackets and quotes.
-func splitItems(text string) (items []string) {
-	depth, quoted, start := 0, false, 0
-	for i, c := range text + "," {
-		switch {
-		case c == '\'':
-			quoted = !quoted
-		case quoted:
-		case c == '(' || c == '[' || c == '{':
-			depth++
-		case c == ')' || c == ']' || c == '}':
-			depth--
-		case c == ',' && depth == 0:
-			if item := strings.TrimSpace(text[start:i]); item != "" {
-				items = append(items, item)
-			}
-			start = i + 1
-		}
-	}
-	return items
 }

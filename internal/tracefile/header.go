@@ -52,16 +52,14 @@ func (h *Header) lines(usage map[place]tracedef.Usage) (changing, rest []string)
 	for _, v := range slices.Backward(h.Variables) {
 		rest = append(rest, "tsv "+v.Text())
 	}
-	for _, l := range slices.Backward(h.Locations) {
+	for _, defined := range slices.Backward(h.Locations) {
+		l, sources := defined.ForFile()
 		// Reading a file, GDB refuses ftrace on a short instruction or in code that it cannot read.
-		l.FastLength, l.Static, l.Sources = 0, false, l.SourcesForFile()
-		if 2*len(l.Condition) > maxLine-100 {
-			l.Condition = nil // GDB goes by the condition's source
-		}
+		l.FastLength, l.Static = 0, false
 		for _, line := range l.Lines(usage[place{l.Number, l.Addr}]) {
 			rest = append(rest, "tp "+line)
 		}
-		rest = append(rest, longSources(&l)...)
+		rest = append(rest, longSources(&l, sources)...)
 	}
 	for _, m := range h.Modules {
 		rest = append(rest, note("module bias=%#x start=%#x end=%#x main=%t build-id=%s path=%s",
@@ -77,12 +75,12 @@ func (h *Header) lines(usage map[place]tracedef.Usage) (changing, rest []string)
 }
 
 // longSources repeats a location's text in pieces, if a line of it is too long for GDB.
-func longSources(l *tracedef.Location) (notes []string) {
+func longSources(l *tracedef.Location, sources []tracedef.Source) (notes []string) {
 	const piece = 300
-	if !slices.ContainsFunc(l.Sources, func(s tracedef.Source) bool { return 2*len(s.Text) > maxLine-100 }) {
+	if !slices.ContainsFunc(sources, tracedef.Source.TooLong) {
 		return nil
 	}
-	for i, s := range l.Sources {
+	for i, s := range sources {
 		for part := range slices.Chunk([]byte(s.Text), piece) {
 			notes = append(notes, note("source tracepoint=%d address=%#x line=%d kind=%s hex=%x", l.Number, l.Addr, i, escape(s.Kind, 30), part))
 		}
