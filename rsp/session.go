@@ -47,7 +47,7 @@ type session struct {
 	noThreadLocals bool
 	// acquainted says that GDB has asked for the tracepoints before, or has defined its own.
 	acquainted bool
-	view     kernelView
+	view       kernelView
 
 	files    hostio.Files
 	document document
