@@ -76,7 +76,7 @@ func (p *Patcher) Set(addr uint64, want *Want) {
 	start, end := want.Module.unitAt(addr)
 	u := p.units[start]
 	if u == nil {
-		u = &unit{start: start, wants: map[uint64]*Want{}}
+		u = &unit{start: start, wants: map[uint64]*Want{}, limits: map[uint64]limit{}}
 		p.units[start] = u
 	}
 	u.module, u.end = want.Module, end
@@ -97,7 +97,7 @@ func (p *Patcher) Lift(start, end uint64) {
 // and one whose instruction cannot move is left to the caller. See Placement.
 func (p *Patcher) Apply() {
 	for _, u := range slices.SortedFunc(maps.Keys(p.dirty), func(a, b *unit) int { return cmp.Compare(a.start, b.start) }) {
-		u.limits = map[uint64]limit{}
+		clear(u.limits)
 		for !p.replan(u) {
 		}
 		if len(u.wants) == 0 {
@@ -190,7 +190,7 @@ func (p *Patcher) keep(u *unit, regions []*region) (missing []*region) {
 
 // plant builds a region's trampoline and leads the program to it, or returns what prevents that.
 func (p *Patcher) plant(u *unit, r *region) limit {
-	t := &trampoline{region: r}
+	t := &trampoline{region: r, points: map[uint64]Point{}}
 	p.scratch, _ = t.assemble(0, p.scratch) // only to learn the size
 	base, err := p.arena.allocate(r.start(), t.size)
 	if err != nil {

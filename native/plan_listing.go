@@ -18,12 +18,19 @@ type original struct {
 	dead bool
 	// overlaps marks an instruction that another starts inside, or that other one.
 	overlaps bool
+	// certain is the decoder's verdict, once checked is set. It is slow to get.
+	checked, certain bool
 }
 
 func (o *original) end() uint64 { return o.addr + uint64(o.Len) }
 
 // understood reports whether the instruction can run at another address.
-func (o *original) understood() bool { return o.Kind != decode.Fixed && decode.Certain(o.code) }
+func (o *original) understood() bool {
+	if !o.checked {
+		o.checked, o.certain = true, decode.Certain(o.code)
+	}
+	return o.Kind != decode.Fixed && o.certain
+}
 
 func (o *original) isCall() bool { return o.Kind == decode.Call || o.Kind == decode.IndirectCall }
 
@@ -78,7 +85,8 @@ func Describe(code []byte) Instruction {
 // listUnit decodes the live code of a unit. It returns nil if that does
 // not match the file, for then the analysis says nothing about it.
 func listUnit(m *Module, start uint64, code []byte, wants map[uint64]*Want) []*original {
-	var list []*original
+	const typicalLength = 4
+	list := make([]*original, 0, len(code)/typicalLength)
 	for at := 0; at < len(code); {
 		addr := start + uint64(at)
 		in, err := decode.Decode(code[at:])

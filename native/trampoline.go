@@ -41,8 +41,9 @@ const entryAlign = 64
 // assemble generates the trampoline for the address base, which is a multiple of entryAlign.
 // Its size does not depend on base.
 func (t *trampoline) assemble(base uint64, scratch []byte) ([]byte, error) {
-	m := &mover{base: base, code: scratch[:0], points: map[uint64]Point{}}
-	t.base, t.points, t.slots = base, m.points, nil
+	clear(t.points)
+	m := &mover{base: base, code: scratch[:0], points: t.points}
+	t.base, t.slots = base, t.slots[:0]
 	fallsThrough := true
 	for i, o := range t.moved {
 		s := &slot{original: o, owner: t, entryAt: m.pc()}

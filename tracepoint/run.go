@@ -75,6 +75,7 @@ func (e *Experiment) start(pid int) error {
 	if e.running() {
 		return errRunning
 	}
+	defer relaxCollector()()
 	r, err := e.newRun(pid)
 	if err != nil {
 		return err
