@@ -143,6 +143,8 @@ const (
 	// for code that cannot read that cheaply.
 	WriterTicks = 48
 	WriterCPU   = 56
+	// WriterBrisk is a byte that says that its last two hits were too close for a move between them.
+	WriterBrisk = 60
 	// WriterPrivate starts 64 bytes that the target may use as it likes.
 	WriterPrivate = 64
 	// WriterVariables starts the per-thread variables.

@@ -164,7 +164,7 @@ func TestForbiddenClockIsAFault(t *testing.T) {
 
 // TestFramesFollowTheThreadsCPU tries each way to read the CPU's number that this processor has.
 func TestFramesFollowTheThreadsCPU(t *testing.T) {
-	x := newTrial(t, roomy, axtest.Define(""), axtest.Define("", "tracev $cpu_id"))
+	x := newTrial(t, roomy, axtest.Define(""), axtest.Define("", "tracev $cpu_id"), axtest.Define(""), axtest.Define(""))
 	cpu, cpus := *amd64.HostFeatures(), allowedCPUs(t)
 	var want []int
 	for _, next := range []*bool{&cpu.RDPID, &cpu.RDTSCP, new(bool)} {
@@ -172,7 +172,7 @@ func TestFramesFollowTheThreadsCPU(t *testing.T) {
 		for i := range 4 {
 			x.pin(cpus[i%len(cpus)])
 			x.run()
-			want = append(want, int(x.cpu), int(x.cpu))
+			want = append(want, slices.Repeat([]int{int(x.cpu)}, 4)...)
 		}
 		*next = false
 	}

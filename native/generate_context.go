@@ -105,30 +105,42 @@ func (g *generator) stamp(time asm.Mem) {
 	g.emit(asm.Mov.Q(rax, g.hitCPU()))
 }
 
-var dropNode = asm.And.L(rax, asm.Imm(frames.CPUMask))
-
-func (g *generator) rdpid() { g.emit(asm.Rdpid.L(rax), dropNode) }
+func (g *generator) rdpid() { g.emit(asm.Rdpid.L(rax), asm.And.L(rax, asm.Imm(frames.CPUMask))) }
 
 // fetchTicksAndCPU has the time in rax for withTicks, and leaves the CPU's number there.
 func (g *generator) fetchTicksAndCPU(withTicks func()) {
-	if g.cpu.RDTSCP && !g.cpu.RDPID {
-		g.borrow(rcx)
-		g.fetchTicks(asm.Rdtscp)
+	if g.cpu.RDPID {
+		g.fetchTicks(asm.Rdtsc)
 		withTicks()
-		g.emit(asm.Mov.L(rax, rcx), dropNode)
-		return
-	}
-	g.fetchTicks(asm.Rdtsc)
-	if withTicks(); g.cpu.RDPID {
 		g.rdpid()
 		return
 	}
-	// lsl is slower than the counter, so it runs only if the thread may have moved since it last looked.
-	last, cpu := asm.GS.At(frames.WriterTicks), asm.GS.At(frames.WriterCPU)
-	g.emit(asm.Mov.Q(rdx, rax), asm.Sub.Q(rax, last), asm.Mov.Q(last, rdx), asm.Cmp.Q(rax, asm.Imm(migrationTicks)))
-	g.rarely(asm.AboveEqual, func() {
-		g.emit(asm.Mov.L(rax, asm.Imm(cpuSegment)), asm.Lsl.L(rax, rax), dropNode, asm.Mov.L(cpu, rax))
-	})
+	// The other ways are slower than the counter, so they run only if the thread may have moved since it last looked.
+	last, cpu, brisk := asm.GS.At(frames.WriterTicks), asm.GS.At(frames.WriterCPU), asm.GS.At(frames.WriterBrisk)
+	compareGap := []asm.Inst{asm.Mov.Q(rdx, rax), asm.Sub.Q(rdx, last), asm.Cmp.Q(rdx, asm.Imm(migrationTicks))}
+	known := g.label()
+	g.borrow(rdx)
+	var look asm.Label
+	if g.cpu.RDTSCP {
+		// A thread whose last gap was long goes here at once, and reads the counter only once.
+		g.borrow(rcx)
+		look = g.slowPath(func() {
+			g.fetchTicks(asm.Rdtscp)
+			g.emit(asm.And.L(rcx, asm.Imm(frames.CPUMask)), asm.Mov.L(cpu, rcx))
+			g.emit(compareGap...)
+			g.emit(asm.Below.Set(brisk), asm.Jump(known))
+		})
+		g.emit(asm.Cmp.B(brisk, asm.Imm(0)), asm.Equal.Jump(look))
+	} else {
+		look = g.slowPath(func() {
+			g.emit(asm.Mov.L(rdx, asm.Imm(cpuSegment)), asm.Lsl.L(rdx, rdx), asm.And.L(rdx, asm.Imm(frames.CPUMask)))
+			g.emit(asm.Mov.L(cpu, rdx), asm.Jump(known))
+		})
+	}
+	g.fetchTicks(asm.Rdtsc)
+	g.emit(compareGap...)
+	g.emit(asm.AboveEqual.Jump(look), asm.Mark(known), asm.Mov.Q(last, rax))
+	withTicks()
 	g.emit(asm.Mov.L(rax, cpu))
 }
 
