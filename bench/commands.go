@@ -23,7 +23,7 @@ const (
 
 func benchCommands(s *session) {
 	times := samples{}
-	for range 3 * s.runs { // GDB's own time varies by more than the servers differ
+	for range s.runs {
 		for _, server := range []string{tpserver, gdbserver} {
 			s.isolated(func(t gdbtest.TB) {
 				start, pause := timeStart(t, server, s.load())

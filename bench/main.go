@@ -1,5 +1,5 @@
 // Command bench measures tpserver beside gdbserver and bpftrace, and checks each figure against
-// its target. Targets are ratios within one run, so they hold on any machine that is otherwise idle.
+// its target. Targets are ratios within one run, on a machine that is otherwise idle.
 //
 //	go run ./bench [-runs N] [-update] [NAME...]
 //
