@@ -105,7 +105,9 @@ func (g *generator) stamp(time asm.Mem) {
 	g.emit(asm.Mov.Q(rax, g.hitCPU()))
 }
 
-func (g *generator) rdpid() { g.emit(asm.Rdpid.L(rax), asm.And.L(rax, asm.Imm(frames.CPUMask))) }
+func dropNode(r asm.Reg) asm.Inst { return asm.And.L(r, asm.Imm(frames.CPUMask)) }
+
+func (g *generator) rdpid() { g.emit(asm.Rdpid.L(rax), dropNode(rax)) }
 
 // fetchTicksAndCPU has the time in rax for withTicks, and leaves the CPU's number there.
 func (g *generator) fetchTicksAndCPU(withTicks func()) {
@@ -126,14 +128,14 @@ func (g *generator) fetchTicksAndCPU(withTicks func()) {
 		g.borrow(rcx)
 		look = g.slowPath(func() {
 			g.fetchTicks(asm.Rdtscp)
-			g.emit(asm.And.L(rcx, asm.Imm(frames.CPUMask)), asm.Mov.L(cpu, rcx))
+			g.emit(dropNode(rcx), asm.Mov.L(cpu, rcx))
 			g.emit(compareGap...)
 			g.emit(asm.Below.Set(brisk), asm.Jump(known))
 		})
 		g.emit(asm.Cmp.B(brisk, asm.Imm(0)), asm.Equal.Jump(look))
 	} else {
 		look = g.slowPath(func() {
-			g.emit(asm.Mov.L(rdx, asm.Imm(cpuSegment)), asm.Lsl.L(rdx, rdx), asm.And.L(rdx, asm.Imm(frames.CPUMask)))
+			g.emit(asm.Mov.L(rdx, asm.Imm(cpuSegment)), asm.Lsl.L(rdx, rdx), dropNode(rdx))
 			g.emit(asm.Mov.L(cpu, rdx), asm.Jump(known))
 		})
 	}

@@ -18,7 +18,7 @@ type original struct {
 	dead bool
 	// overlaps marks an instruction that another starts inside, or that other one.
 	overlaps bool
-	// certain is the decoder's verdict, once checked is set. It is slow to get.
+	// certain is the answer of understood, once checked is set. It is slow to get.
 	checked, certain bool
 }
 
@@ -27,9 +27,9 @@ func (o *original) end() uint64 { return o.addr + uint64(o.Len) }
 // understood reports whether the instruction can run at another address.
 func (o *original) understood() bool {
 	if !o.checked {
-		o.checked, o.certain = true, decode.Certain(o.code)
+		o.checked, o.certain = true, o.Kind != decode.Fixed && decode.Certain(o.code)
 	}
-	return o.Kind != decode.Fixed && o.certain
+	return o.certain
 }
 
 func (o *original) isCall() bool { return o.Kind == decode.Call || o.Kind == decode.IndirectCall }

@@ -177,7 +177,8 @@ func (s *session) locationPages() (pages []string, err error) {
 	s.acquainted = true
 	for _, l := range s.experiment.Locations() {
 		if saving {
-			if l, _ = l.ForFile(); l.FastLength < shortestFast {
+			l, _ = l.ForFile()
+			if l.FastLength < shortestFast {
 				l.FastLength = 0
 			}
 		}
